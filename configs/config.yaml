@@ -1,0 +1,104 @@
+# Every key, with its default. docs/configuration.md explains them.
+defaults:
+  - _self_
+  - env: household
+  - model: demo
+  - method: craft
+  - sampler: transformers
+  - trainer: cpu
+  - logger: csv
+  - callbacks: default
+  - experiment: demo
+  - ablation: null
+
+steps: 150
+seed: 0
+run_dir: null # runs/<experiment>/<time>, or on a resume the checkpoint's own run
+ckpt_path: null
+
+model:
+  path: ???
+  chat_options: {}
+  activation_checkpointing: false
+  share_prefixes: true
+  lora:
+    rank: 0 # 0 trains all the weights
+    alpha: 32
+    targets: all-linear
+
+rollout:
+  train_split: train
+  tasks_per_step: 16
+  group_size: 8
+  max_turns: 10
+  max_response_tokens: 512
+  temperature: 1.0
+  retries: 1
+  max_failure_rate: 0.1
+  holdout: 0.0 # the share of task templates kept out of training
+
+prompt:
+  template: |
+    Give your next action inside <action> and </action>.
+
+    Task: {{ task }}
+    {% for past in history %}
+
+    You saw: {{ past.observation }}
+    You did: {{ past.action }}
+    {% endfor %}
+
+    You see: {{ observation }}
+    {% if actions %}
+    You can: {{ actions | join("; ") }}
+    {% endif %}
+  teacher_template: |
+    Advice for this task:
+
+    {{ skills }}
+
+    {{ prompt }}
+  history: 2
+  max_tokens: 2048
+  require_think: false
+
+skills:
+  path: null
+  retrieval: matched # or random
+
+advantage:
+  over: turns # or episodes
+  malformed_penalty: 0.1
+
+update:
+  lr: 1.0e-6
+  weight_decay: 0.01
+  warmup_fraction: 0.0
+  max_grad_norm: 1.0
+  mini_batch_turns: 256
+  micro_batch_tokens: 8192
+  aggregation: token_mean # or turn_mean
+  old_logp: trainer # or sampler
+  importance_cap: null
+  max_skipped_updates: 3
+  offload: auto # or none, idle, all
+
+# What the environment's baseline sets for every method.
+kl_weight: 0.01
+
+evaluation:
+  split: test
+  every: 5 # steps; 0 evaluates only before training and at the end
+  before_training: true
+  temperature: 0.4
+  max_tasks: null
+  with_skills: false # also evaluate with the skills in the prompt
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: runs/sweep/${now:%Y-%m-%d_%H-%M-%S}
+  job:
+    chdir: false

@@ -1,0 +1,1 @@
+"""Train language-model agents with GRPO, self-distillation and counterfactual token credit."""

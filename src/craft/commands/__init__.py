@@ -1,0 +1,1 @@
+"""One module for each `craft` command, with a `main(arguments)`."""

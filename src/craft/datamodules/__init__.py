@@ -1,0 +1,1 @@
+"""Which tasks a step gets, and how its episodes become batches."""

@@ -1,0 +1,6 @@
+"""Environments. They speak text, and know nothing of models or of training."""
+
+from craft.envs.base import Action, Environment, Observation, Play
+from craft.episode import Task
+
+__all__ = ["Action", "Environment", "Observation", "Play", "Task"]

@@ -1,0 +1,67 @@
+"""What every environment offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+
+from craft.episode import Task
+
+
+@dataclass(frozen=True)
+class Observation:
+    text: str
+    actions: Sequence[str] = ()
+    """The commands on offer, for prompts that list them."""
+    reward: float = 0.0
+    """For the last action. An episode's reward is the sum."""
+    done: bool = False
+    success: bool = False
+    score: float | None = None
+    """Partial credit from 0 to 1, where the benchmark reports one. The episode keeps the last."""
+
+
+@dataclass(frozen=True)
+class Action:
+    text: str
+    valid: bool = True
+    """False if the response was malformed. The turn is penalised, and `text` is still played."""
+
+
+Play = Generator[Observation, str, None]
+"""Yields the first observation, then one more for each action that it is sent."""
+
+
+def tagged(response: str, tag: str) -> str | None:
+    """The text inside the first `<tag>...</tag>`, or None."""
+    body, closed, _ = response.partition(f"</{tag}>")
+    _, opened, inside = body.rpartition(f"<{tag}>")
+    return inside.strip() if opened and closed else None
+
+
+class Environment(ABC):
+    """Subclasses write `tasks` and `play`. The constructor only checks and keeps its arguments."""
+
+    stop: Sequence[str] = ("</action>",)
+    """Generation ends with the token that completes one of these."""
+    threads: int = 0
+    """Worker threads for environments that wait on something. 0 steps episodes in the caller."""
+
+    @abstractmethod
+    def tasks(self, split: str) -> Sequence[Task]:
+        """The split's tasks, in an order that depends on no seed and no file system."""
+
+    @abstractmethod
+    def play(self, task: Task) -> Play:
+        """One episode. Many are open at once, so keep its state in local variables."""
+
+    def parse(self, response: str) -> Action:
+        """The action in a response. Whether it reasoned in `<think>` is checked elsewhere."""
+        text = tagged(response, "action")
+        return Action("", valid=False) if text is None else Action(text)
+
+    def prepare(self) -> None:  # noqa: B027
+        """Fetch, index and check what is needed, before any model loads. Every rank calls it."""
+
+    def facts(self) -> dict[str, str]:
+        """Choices made at run time that change rewards. A resume under other facts is refused."""
+        return {}

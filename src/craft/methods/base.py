@@ -1,0 +1,111 @@
+"""What a method is given, and what it gives back."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class ScoredGroup:
+    """Every response token of one group, in order of episode, turn and offset. All shapes are [T]."""
+
+    episode: Tensor
+    turn: Tensor
+    """The turn's number within its episode, from 0."""
+    offset: Tensor
+    """The token's place within its turn, from 0."""
+    advantage: Tensor
+    old: Tensor
+    teacher: Tensor | None
+
+
+@dataclass(frozen=True)
+class Tokens:
+    """The response tokens of one micro-batch. All shapes are [T]."""
+
+    logp: Tensor
+    """Carries the gradient, as do `entropy` and `rival`."""
+    entropy: Tensor
+    old: Tensor
+    advantage: Tensor
+    ref: Tensor | None = None
+    teacher: Tensor | None = None
+    credit: Tensor | None = None
+    rival: Tensor | None = None
+    """The log-probability of a token drawn from the student's likeliest others."""
+    importance: Tensor | None = None
+    """The truncated weight for the gap between sampler and trainer, where it is switched on."""
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """What changes from step to step. `step` counts from 1."""
+
+    step: int
+    lam: float
+    mu: float
+
+
+@dataclass(frozen=True)
+class Term:
+    """Adds `weight * Agg[values]` to the loss and logs `Agg[values]`. A weight of 0 only logs."""
+
+    weight: float
+    values: Tensor
+
+
+class ControlLaw(Protocol):
+    """Pillar 2's arithmetic. The callback that uses it holds the state: one moving average."""
+
+    @property
+    def initial_ema(self) -> float: ...
+
+    def update(self, ema: float, rho: float, step: int) -> float:
+        """The average after `step` has ended."""
+
+    def coefficients(self, ema: float) -> tuple[float, float]:
+        """Lambda and mu."""
+
+
+class Method:
+    """The trainer reads only what is declared here, and never asks for a method's name."""
+
+    @property
+    def needs_teacher(self) -> bool:
+        return False
+
+    @property
+    def needs_reference(self) -> bool:
+        return False
+
+    @property
+    def rivals(self) -> int:
+        """`Tokens.rival` is drawn from this many of the student's likeliest other tokens. 0 for none."""
+        return 0
+
+    @property
+    def skills_in_prompt(self) -> bool:
+        """Whether the student itself sees the skills in training."""
+        return False
+
+    @property
+    def control_law(self) -> ControlLaw | None:
+        """If given, it sets lambda and mu, following the step's `credit/rho`."""
+        return None
+
+    def fixed_coefficients(self) -> tuple[float, float]:
+        """Lambda and mu where there is no control law."""
+        return 0.0, 0.0
+
+    def credit(self, group: ScoredGroup) -> Tensor | None:
+        """A detached weight for each token, computed once a step and returned in `Tokens.credit`."""
+        return None
+
+    def credit_metrics(self, credit: Tensor, advantage: Tensor) -> dict[str, float]:
+        """Figures over all the step's tokens, for methods that give credit."""
+        return {}
+
+    def terms(self, tokens: Tokens, coefficients: Coefficients) -> dict[str, Term]:
+        """The loss, by the metric name under which each part is logged."""
+        raise NotImplementedError

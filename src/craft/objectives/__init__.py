@@ -1,0 +1,1 @@
+"""Pure tensor functions, one file for each idea of the paper."""

@@ -1,0 +1,1 @@
+"""The episode loop, prompts and skills."""
