@@ -1,0 +1,37 @@
+"use strict";
+{
+  const charts = JSON.parse(document.getElementById("chart-data").textContent);
+  const font = { family: getComputedStyle(document.body).fontFamily, size: 11, color: "#64748b" };
+  const axis = { gridcolor: "#eef1f6", zeroline: false, automargin: true, ticklabelstandoff: 4 };
+
+  document.querySelectorAll(".plot").forEach((plot, index) => {
+    const { traces, percent, wide } = charts[index];
+    const named = traces.filter((trace) => trace.name);
+    const lastStep = traces.reduce((last, trace) => Math.max(last, trace.x.at(-1)), 0);
+    const beside = wide && plot.clientWidth > 520;
+    const layout = {
+      font,
+      margin: { l: 8, r: 8, t: 6, b: 8 },
+      barmode: "stack",
+      bargap: 0.15,
+      hovermode: "x unified",
+      hoverlabel: { namelength: -1, bordercolor: "#e2e8f0" },
+      showlegend: named.length > 1,
+      legend: {
+        traceorder: "normal",
+        font: { size: 10 },
+        ...(beside ? {} : { orientation: "h", x: 0, y: 1, yanchor: "bottom" }),
+      },
+      xaxis: { ...axis, showgrid: false, tickformat: "d", ...(lastStep < 8 && { dtick: 1 }) },
+      yaxis: {
+        ...axis,
+        exponentformat: "e",
+        hoverformat: ".4~g",
+        ...(percent && { tickformat: ".1~%", hoverformat: ".1%", rangemode: "tozero" }),
+      },
+    };
+    // The buttons are listed because Plotly's default set includes one that uploads the chart.
+    const modeBarButtons = [["toImage", "resetScale2d"]];
+    Plotly.newPlot(plot, traces, layout, { responsive: true, displaylogo: false, modeBarButtons });
+  });
+}

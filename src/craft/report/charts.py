@@ -1,0 +1,121 @@
+"""Charts as plain Plotly traces. assets/charts.js draws them."""
+
+import html
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from craft.report.metrics import Series
+
+Trace = dict[str, Any]
+
+_COLOURS = (
+    "#2563eb", "#ea580c", "#059669", "#9333ea", "#db2777",
+    "#0891b2", "#ca8a04", "#64748b", "#65a30d", "#92400e",
+)  # fmt: skip
+_DASHES = ("solid", "dash", "dot", "dashdot")
+_PHASES = ("rollout", "old", "teacher", "reference", "credit", "update", "sync")
+_SINGLE_CURVES = {
+    "credit/rho": ("Active credit \N{GREEK SMALL LETTER RHO}", "share of tokens past the gate"),
+    "controller/lambda": ("Credit weight λ", "as each step used it"),
+    "controller/mu": ("KL weight μ", "as each step used it"),
+    "credit/sign_agreement": ("Sign agreement", "of credit with advantage"),
+    "policy/kl": ("KL", "to the initial policy"),
+    "policy/entropy": ("Entropy", "nats a token"),
+}
+
+
+@dataclass(frozen=True)
+class Chart:
+    title: str
+    caption: str
+    traces: list[Trace]
+    wide: bool = False
+    percent: bool = False
+
+
+def line(name: str, series: Series, index: int = 0, faint: bool = False) -> Trace:
+    """A value that is not finite leaves a gap."""
+    return {
+        "name": html.escape(name, quote=False),  # Plotly reads tags in names
+        "legendgroup": str(index),
+        "x": list(series),
+        "y": [value if math.isfinite(value) else None for value in series.values()],
+        "mode": "lines+markers" if (len(series) <= 40 and not faint) or len(series) == 1 else "lines",
+        "marker": {"size": 4},
+        "opacity": 0.55 if faint else 1,
+        "line": {
+            "color": _COLOURS[index % len(_COLOURS)],
+            "dash": _DASHES[index // len(_COLOURS) % len(_DASHES)],
+            "width": 1.2 if faint else 2,
+        },
+    }
+
+
+def band(low: Series, high: Series, index: int = 0) -> list[Trace]:
+    steps = [step for step in low if math.isfinite(low[step] + high.get(step, math.nan))]
+    outline = {
+        "x": steps + steps[::-1],
+        "y": [low[step] for step in steps] + [high[step] for step in reversed(steps)],
+        "fill": "toself",
+        "fillcolor": _COLOURS[index % len(_COLOURS)],
+        "opacity": 0.13,
+        "mode": "none",
+        "hoverinfo": "skip",
+        "showlegend": False,
+        "legendgroup": str(index),
+    }
+    return [outline] if steps else []
+
+
+def run_charts(metrics: dict[str, Series]) -> list[Chart]:
+    """The charts that this run has values for."""
+
+    def lines(names: dict[str, str], faint: Sequence[str] = ()) -> list[Trace]:
+        return [
+            line(label, metrics[name], index, faint=name in faint)
+            for index, (name, label) in enumerate(names.items())
+            if name in metrics
+        ]
+
+    success = {
+        "val/success": "evaluation",
+        "train/success": "training",
+        "val_with_skills/success": "with skills",
+        "val/success_seen": "seen templates",
+        "val/success_held_out": "held-out templates",
+    }
+    interval = band(metrics.get("val/success_low", {}), metrics.get("val/success_high", {}))
+    kinds = {name: name.split("/", 2)[2] for name in metrics if name.startswith("val/success/")}
+    rewards = {"val/reward": "evaluation", "train/reward": "training"}
+    charts = [
+        Chart(
+            "Success",
+            "the band is the evaluation's 95% interval" if interval else "share of episodes",
+            interval + lines(success, faint=["train/success"]),
+            wide=True,
+            percent=True,
+        ),
+        Chart("Success by task type", "in evaluation", lines(kinds), percent=True),
+        Chart("Reward", "mean over episodes", lines(rewards, faint=["train/reward"])),
+        *(Chart(*words, lines({name: name})) for name, words in _SINGLE_CURVES.items()),
+        Chart("Time by phase", "seconds a step", _time_by_phase(metrics), wide=True),
+    ]
+    return [chart for chart in charts if chart.traces]
+
+
+def _time_by_phase(metrics: dict[str, Series]) -> list[Trace]:
+    """Bars as high as `time/step`: what no phase accounts for is shown as `other`."""
+    phases = {phase: metrics[f"time/{phase}"] for phase in _PHASES if f"time/{phase}" in metrics}
+    if total := metrics.get("time/step"):
+        phases["other"] = {
+            step: max(seconds - sum(series.get(step, 0.0) for series in phases.values()), 0.0)
+            for step, seconds in total.items()
+        }
+    bars = []
+    for phase, series in phases.items():
+        trace = line(phase, series, (*_PHASES, "other").index(phase))
+        marker = {"color": trace["line"]["color"], "line": {"width": 0}}
+        bars.append({"type": "bar", "marker": marker} | {key: trace[key] for key in ("name", "x", "y")})
+    return bars

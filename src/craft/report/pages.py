@@ -1,0 +1,82 @@
+"""Self-contained HTML: scripts, styles and data are inside the file."""
+
+import base64
+import hashlib
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from plotly.offline import get_plotlyjs
+
+from craft.errors import CraftError
+from craft.files import write_text
+from craft.report.charts import Chart, run_charts
+from craft.report.rollouts import sample_groups
+from craft.report.runs import Run, load_run, spell
+
+_ASSETS = Path(__file__).with_name("assets")
+
+
+def write_report(run_dir: Path, out: Path | None = None) -> Path:
+    """Write what the run has logged so far to `out`, by default `run_dir/report.html`. Returns the path."""
+    run = load_run(run_dir)
+    out = out or run_dir / "report.html"
+    _write_page(
+        out,
+        "report.html",
+        run_charts(run.metrics),
+        scripts=["viewer.js"],
+        title=run_dir.resolve().name,
+        run=run,
+        choices={
+            key.removeprefix("choices."): value
+            for key, value in run.settings.items()
+            if key.startswith("choices.") and value is not None
+        },
+        figures=_headline_figures(run),
+        not_finite=[
+            name for name, series in run.metrics.items() if not all(map(math.isfinite, series.values()))
+        ],
+        sample=sample_groups(run_dir / "rollouts"),
+    )
+    return out
+
+
+def _write_page(out: Path, template: str, charts: list[Chart], scripts: list[str], **values: Any) -> None:
+    if out.suffix.lower() not in (".html", ".htm"):
+        raise CraftError(f"Will not write a page to {out}: name a file that ends in .html.")
+    code = [get_plotlyjs(), *((_ASSETS / name).read_text("utf-8") for name in ["charts.js", *scripts])]
+    # The page's policy lets these scripts run and no other, and forbids every request.
+    hashes = [base64.b64encode(hashlib.sha256(text.encode()).digest()).decode() for text in code]
+    environment = Environment(
+        loader=FileSystemLoader(_ASSETS), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+    )
+    environment.filters["setting"] = spell
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    page = environment.get_template(template).render(
+        charts=[asdict(chart) for chart in charts], scripts=code, hashes=hashes, **values
+    )
+    write_text(out, page)
+
+
+def _headline_figures(run: Run) -> list[tuple[str, str, str]]:
+    """Name, value and a line of detail."""
+    figures = []
+    success = run.metrics.get("val/success", {})
+    for step in sorted({0, max(success, default=0)} & success.keys()):
+        low, high, tasks = (
+            run.metrics.get(f"val/{name}", {}).get(step) for name in ("success_low", "success_high", "tasks")
+        )
+        detail = [] if low is None or high is None else [f"95% interval {low:.1%} to {high:.1%}"]
+        detail += [] if tasks is None else [f"{tasks:,.0f} tasks"]
+        name = f"Success at step {step}" if step else "Success before training"
+        figures.append((name, f"{success[step]:.1%}", ", ".join(detail)))
+    if times := run.metrics.get("time/step"):
+        total = sum(times.values())
+        unit, seconds = ("h", 3600) if total >= 7200 else ("min", 60) if total >= 120 else ("s", 1)
+        figures.append(
+            ("Time in steps", f"{total / seconds:.1f} {unit}", f"{total / len(times):,.1f} s a step")
+        )
+    return figures
