@@ -1,0 +1,7 @@
+# SDAR with its gate held at one half.
+defaults:
+  - sdar
+  - _self_
+
+sdar:
+  sharpness: 0.0

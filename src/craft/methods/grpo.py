@@ -1,0 +1,80 @@
+"""GRPO: the base loss that every method shares."""
+
+from dataclasses import fields
+from typing import Annotated, Any
+
+from pydantic import Field, model_validator
+from torch import Tensor
+
+from craft.methods.base import Coefficients, Method, Term, Tokens
+from craft.methods.settings import NonNegative, OpenShare, checked
+from craft.objectives import kl
+from craft.objectives.policy_gradient import clipped_surrogate, is_clipped, policy_ratio
+
+_DISTILLATION_SECTIONS = {"craft", "cringe", "rlsd", "sdar", "skill_sd"}
+
+
+@checked
+class Grpo(Method):
+    """Subclasses add to `terms`."""
+
+    policy_weight: NonNegative = 1.0
+    clip: OpenShare = 0.2
+    dual_clip: Annotated[float, Field(gt=1, le=1e6, strict=True)] = 3.0
+    entropy_weight: NonNegative = 0.001
+    kl_weight: NonNegative = 0.01
+    kl_estimator: kl.Estimator = "k3"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_method(cls, given: Any) -> Any:
+        keys = given if isinstance(given, dict) else getattr(given, "kwargs", None) or {}
+        foreign = _DISTILLATION_SECTIONS.intersection(keys) - {field.name for field in fields(cls)}
+        if foreign:
+            raise ValueError(
+                f"method.{min(foreign)} belongs to another method than {cls.__name__}. A run has one "
+                "method and at most one distillation term; the ablations a1 to a7 need method=craft"
+            )
+        return given
+
+    @property
+    def needs_reference(self) -> bool:
+        return self.kl_weight > 0
+
+    def fixed_coefficients(self) -> tuple[float, float]:
+        return 0.0, self.kl_weight
+
+    def terms(self, tokens: Tokens, coefficients: Coefficients) -> dict[str, Term]:
+        ratio = policy_ratio(tokens.logp, tokens.old)
+        surrogate = clipped_surrogate(ratio, tokens.advantage, self.clip, self.dual_clip)
+        if tokens.importance is not None:
+            surrogate = surrogate * tokens.importance
+        clipped = is_clipped(ratio, tokens.advantage, self.clip, self.dual_clip)
+        terms = {
+            "loss/policy": Term(self.policy_weight, surrogate),
+            "loss/entropy": Term(-self.entropy_weight, tokens.entropy),
+            "policy/entropy": Term(0.0, tokens.entropy.detach()),
+            "policy/clip_fraction": Term(0.0, clipped.to(ratio.dtype)),
+        }
+        if self.needs_reference:
+            ref = required(tokens.ref, "needs_reference")
+            terms["loss/kl"] = Term(coefficients.mu, kl.ESTIMATORS[self.kl_estimator](tokens.logp, ref))
+        if tokens.ref is not None:
+            terms["policy/kl"] = Term(0.0, kl.k3(tokens.logp.detach(), tokens.ref))
+        return terms
+
+
+@checked
+class SkillGrpo(Grpo):
+    """GRPO with the skills in the student's own prompt."""
+
+    @property
+    def skills_in_prompt(self) -> bool:
+        return True
+
+
+def required(values: Tensor | None, declared_by: str) -> Tensor:
+    """An input that the trainer supplies only to methods that ask for it."""
+    if values is None:
+        raise ValueError(f"This method reads an input that is supplied only through `{declared_by}`.")
+    return values
