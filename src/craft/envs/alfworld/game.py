@@ -156,13 +156,17 @@ class Game:
         return GameState(text, sorted(self._offers), self._won)
 
 
+def game_texts(data: Mapping[str, Any]) -> tuple[str, str, str]:
+    for key in ("pddl_domain", "grammar", "pddl_problem"):
+        if not isinstance(data.get(key), str):
+            raise CraftError(f"not an ALFWorld game, as it has no text under '{key}'")
+    return data["pddl_domain"], data["grammar"], data["pddl_problem"]
+
+
 def build_game(data: Mapping[str, Any], source: str = "game") -> Game:
     """A game from the parsed JSON of a `game.tw-pddl` file. `source` names it in messages."""
     try:
-        for key in ("pddl_domain", "grammar", "pddl_problem"):
-            if not isinstance(data.get(key), str):
-                raise CraftError(f"not an ALFWorld game, as it has no text under '{key}'")
-        return Game(_World(data["pddl_domain"], data["grammar"], data["pddl_problem"], source))
+        return Game(_World(*game_texts(data), source))
     except CraftError as error:
         raise CraftError(f"{source}: {error}") from None
     except RecursionError:

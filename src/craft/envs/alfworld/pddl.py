@@ -52,7 +52,8 @@ def _show(tree: Tree) -> str:
     return text if len(text) <= 80 else f"{text[:77]}..."
 
 
-def _sections(text: str, kind: str) -> list[Tree]:
+def sections(text: str, kind: str) -> list[Tree]:
+    """The parts of a domain or a problem, in lower case."""
     stack: list[list[Tree]] = [[]]
     for token in _TOKEN.findall(_COMMENT.sub("", text).lower()):
         if token == "(":
@@ -65,8 +66,8 @@ def _sections(text: str, kind: str) -> list[Tree]:
         else:
             raise CraftError(f"the PDDL {kind} closes a parenthesis that it never opened")
     match stack:
-        case [[("define", (found, _), *sections)]] if found == kind:
-            return sections
+        case [[("define", (found, _), *parts)]] if found == kind:
+            return parts
         case [_, _, *_]:
             raise CraftError(f"the PDDL {kind} leaves a parenthesis open")
     raise CraftError(f"the PDDL {kind} is not one (define ({kind} ...) ...)")
@@ -170,7 +171,7 @@ def _schema(name: str, body: list[Tree], arities: dict[str, int]) -> Schema:
 
 def parse_domain(text: str) -> Domain:
     domain = Domain(parents={}, arities={}, constants={}, actions=[])
-    for section in _sections(text, "domain"):
+    for section in sections(text, "domain"):
         match section:
             case (":requirements" | ":functions", *_):
                 pass
@@ -190,7 +191,7 @@ def parse_domain(text: str) -> Domain:
 def parse_problem(text: str, domain: Domain) -> Problem:
     objects, goal = dict(domain.constants), None
     facts: dict[str, list[Row]] = defaultdict(list)
-    for section in _sections(text, "problem"):
+    for section in sections(text, "problem"):
         match section:
             case (":domain" | ":requirements" | ":metric", *_):
                 pass

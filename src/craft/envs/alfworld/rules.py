@@ -11,7 +11,7 @@ from craft.errors import CraftError
 _GroundAtom = tuple[str, Row]
 
 
-class Test:
+class Check:
     """Whether a condition holds."""
 
     def __init__(self, condition: Condition, changing: frozenset[str], given: Row = ()) -> None:
@@ -42,7 +42,7 @@ class Operator:
         self.depends_on = sorted(name for name in reads if name.removeprefix("not_") in changing)
         """The changing predicates that decide which commands it offers."""
         self._effects = [
-            (effect.atom, None if effect.when is None else Test(effect.when, changing, self._parameters))
+            (effect.atom, None if effect.when is None else Check(effect.when, changing, self._parameters))
             for effect in schema.effects
         ]
         self._options = []
@@ -109,9 +109,9 @@ class Rules:
         self.blank: Facts = dict.fromkeys(self._changing | reads, EMPTY)
         """An empty relation for every predicate that has to be tracked."""
 
-    def goal(self, tree: Tree) -> Test:
+    def goal(self, tree: Tree) -> Check:
         try:
-            return Test(parse_condition(tree, self.domain.arities), self._changing)
+            return Check(parse_condition(tree, self.domain.arities), self._changing)
         except CraftError as error:
             raise CraftError(f"the goal: {error}") from None
 
@@ -125,7 +125,8 @@ def _check_deletions(schema: Schema, reads: set[str]) -> None:
         options = (schema.precondition, effect.when or [[]])
         if not any(all(Atom(name, terms) in atoms for atoms in option) for option in options):
             raise CraftError(
-                f"not_{name} in the grammar is not supported, as {schema.name} deletes {name} without requiring it"
+                f"not_{name} in the grammar is not supported, "
+                f"as {schema.name} deletes {name} without requiring it"
             )
 
 
