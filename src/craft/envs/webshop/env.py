@@ -1,0 +1,83 @@
+"""WebShop as an environment."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+
+from pydantic import PositiveInt
+
+from craft.envs.base import Action, Environment, Observation, Play
+from craft.envs.webshop.goals import GoalSource
+from craft.envs.webshop.nouns import NounChoice, resolve
+from craft.envs.webshop.session import Session
+from craft.envs.webshop.shop import Shop, load_shop
+from craft.envs.webshop.sources import MIRROR, Size, Sources
+from craft.envs.webshop.splits import Tasks, split_goals
+from craft.episode import Task
+from craft.errors import CraftError
+from craft.files import cache_dir
+
+SUCCESS_REWARD = 10.0
+
+
+class WebShop(Environment):
+    def __init__(
+        self,
+        data_dir: Path | None = None,
+        products: Size = "small",
+        goals: GoalSource = "synthetic",
+        test_goals: PositiveInt = 500,
+        nouns: NounChoice = "auto",
+        mirror: str = MIRROR,
+    ) -> None:
+        self._data_dir = data_dir
+        self._products = products
+        self._goals = goals
+        self._test_goals = test_goals
+        self._nouns = resolve(nouns)
+        self._mirror = mirror
+
+    @cached_property
+    def shop(self) -> Shop:
+        folder = self._folder()
+        if self._goals == "human":
+            sources = Sources.within(folder, self._products)
+            sources.require(*sources)
+        return load_shop(folder, self._products, self._nouns)
+
+    @cached_property
+    def _splits(self) -> dict[str, Tasks]:
+        return split_goals(self.shop.catalogue, self._goals, self._test_goals)
+
+    def _folder(self) -> Path:
+        if self._data_dir is not None:
+            return Path(self._data_dir)
+        folder = cache_dir() / "webshop" / "data"
+        Sources.within(folder, self._products).fetch(self._mirror)
+        return folder
+
+    def prepare(self) -> None:
+        self.tasks("train")
+
+    def facts(self) -> dict[str, str]:
+        return {"nouns": self._nouns}
+
+    def tasks(self, split: str) -> Sequence[Task]:
+        if split not in ("train", "test"):
+            raise CraftError(f"WebShop has no split {split!r}. It has train and test.")
+        return self._splits[split]
+
+    def parse(self, response: str) -> Action:
+        return super().parse(response.lower())
+
+    def play(self, task: Task) -> Play:
+        session = Session(self.shop, task.data)
+        while session.score is None:
+            actions = ["search[<your query>]"] if session.has_search_bar else []
+            actions += [f"click[{name}]" for name in session.clickables]
+            # An episode that runs out of turns scores 0; it is not left out of the mean.
+            action = yield Observation(session.body, actions, score=0.0)
+            session.step(action.strip().lower())
+        success = session.score == 1
+        reward = SUCCESS_REWARD if success else 0.0
+        yield Observation(session.body, reward=reward, done=True, success=success, score=session.score)
