@@ -4,8 +4,10 @@ import codecs
 import gzip
 import io
 import os
+import tarfile
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,6 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_READ_ERRORS = (OSError, EOFError, zlib.error, tarfile.TarError)
 
 
 def cache_dir() -> Path:
@@ -34,16 +37,54 @@ def _encoding(head: bytes) -> str:
     return "utf-8-sig"
 
 
+def _contents(path: Path, stack: ExitStack) -> Any:
+    """The bytes inside any gzip and any tar. Some published `.jsonl.gz` files are both."""
+    stream: Any = stack.enter_context(path.open("rb"))
+    if stream.peek(2)[:2] == b"\x1f\x8b":
+        stream = io.BufferedReader(stack.enter_context(gzip.GzipFile(fileobj=stream)), 1 << 16)
+    if stream.peek(512)[257:263] not in (b"ustar\0", b"ustar ") or b"\0" not in stream.peek(512)[:257]:
+        return stream
+    archive = stack.enter_context(tarfile.TarFile(fileobj=stream))
+    members = (m for m in archive if m.isfile() and not Path(m.name).name.startswith("._"))
+
+    def refuse_more(failure: object, *_: object) -> None:
+        # Asked last, because the next header lies beyond the whole of the first file.
+        if failure is None and next(members, None):
+            raise tarfile.TarError("the archive holds several files; unpack it")
+
+    if (first := next(members, None)) is None:
+        raise tarfile.TarError("the archive holds no file")
+    stack.push(refuse_more)
+    return archive.extractfile(first)
+
+
+@contextmanager
+def _decoded(path: Path, errors: str) -> Iterator[IO[str]]:
+    with ExitStack() as stack:
+        stream = _contents(path, stack)
+        yield io.TextIOWrapper(stream, encoding=_encoding(stream.peek(4)[:4]), errors=errors)
+
+
+def _first_undecodable(path: Path) -> str:
+    codecs.register_error("craft-mark", lambda error: ("\udfff", getattr(error, "end", 0)))
+    with suppress(*_READ_ERRORS), _decoded(path, "craft-mark") as stream:
+        for number, line in enumerate(stream, 1):
+            if "\udfff" in line:
+                return f"{path}, line {number},"
+    return str(path)
+
+
 @contextmanager
 def open_text(path: Path) -> Iterator[IO[str]]:
     """Stream UTF-8, UTF-16 or UTF-32, plain or gzipped, with any line ending read as a newline."""
     try:
-        with path.open("rb") as raw:
-            stream: Any = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
-            yield io.TextIOWrapper(stream, encoding=_encoding(stream.peek(4)[:4]))
+        with _decoded(path, "strict") as stream:
+            yield stream
     except UnicodeError as error:
-        raise CraftError(f"{path} is not UTF-8 or UTF-16 text ({error}). Save it as UTF-8.") from error
-    except (OSError, EOFError) as error:
+        raise CraftError(
+            f"{_first_undecodable(path)} is not UTF-8 or UTF-16 text. Save it as UTF-8."
+        ) from error
+    except _READ_ERRORS as error:
         raise CraftError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}") from error
 
 
