@@ -1,0 +1,44 @@
+# @package _global_
+# Generated questions about made-up people and towns. Needs no download.
+env:
+  _target_: craft.envs.search.ToySearchQA
+  data_dir: null # where its files are written; null is the cache
+  train: 32
+  test: 8
+
+rollout:
+  train_split: train
+  tasks_per_step: 4
+  max_turns: 3
+  max_response_tokens: 32
+
+prompt:
+  template: |
+    Reply with <search>words</search> or <answer>word</answer>.
+    Question: {{ task }}
+    {% for past in history %}
+    {% if past.observation %}
+    {{ past.observation }}
+    {% endif %}
+    {{ past.action }}
+    {% endfor %}
+    {{ observation }}
+  history: 2
+  max_tokens: 512
+  require_think: false
+
+skills:
+  path: ${packaged:skills/search}
+
+advantage:
+  malformed_penalty: 0.01
+
+update:
+  mini_batch_turns: 16
+
+kl_weight: 0.001
+
+evaluation:
+  split: test
+  every: 0
+  temperature: 0.0

@@ -1,0 +1,93 @@
+"""E5 queries against a FAISS index whose vector n is passage n, as in Search-R1's `e5_Flat.index`."""
+
+import threading
+from collections import deque
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from transformers import AutoModel, AutoTokenizer
+
+from craft.envs.search.corpus import Corpus
+from craft.errors import CraftError, EnvironmentUnavailable
+
+_MAX_TOKENS = 256
+_CHECKED_PASSAGES = 16
+
+
+class DenseRetriever:
+    def __init__(self, corpus: Corpus, index: Path, encoder: str, top_k: int) -> None:
+        import faiss
+
+        try:
+            # Mapped, so that the ranks of a machine share one copy of the vectors.
+            self._index = faiss.read_index(str(index), faiss.IO_FLAG_MMAP_IFC | faiss.IO_FLAG_READ_ONLY)
+        except RuntimeError as error:
+            raise CraftError(
+                f"{index} is not a whole FAISS index. Search-R1's is part_aa and part_ab joined by cat."
+            ) from error
+        if self._index.ntotal != len(corpus):
+            raise CraftError(
+                f"{index} has {self._index.ntotal:,} vectors, but the corpus has {len(corpus):,} passages. "
+                "Set env.corpus to the files that the index was made from."
+            )
+        try:
+            self._tokenizer: Any = AutoTokenizer.from_pretrained(encoder)
+            self._model: Any = AutoModel.from_pretrained(encoder, dtype=torch.float32).eval()
+        except (OSError, ValueError) as error:
+            raise CraftError(
+                f"Cannot load the encoder {encoder}. Offline, set env.dense.encoder to its folder. ({error})"
+            ) from error
+        self._corpus, self._top_k = corpus, top_k
+        self._waiting: deque[tuple[str, Future[list[str]]]] = deque()
+        self._lock = threading.Lock()
+        if not self._matches_corpus():
+            raise CraftError(
+                f"{index} was not made from this corpus, in this order, by {encoder}. "
+                "Check env.corpus, env.dense.index and env.dense.encoder."
+            )
+
+    def search(self, query: str) -> list[str]:
+        """A flat index reads every vector for each call, so the queries that wait meanwhile go together."""
+        found: Future[list[str]] = Future()
+        self._waiting.append((query, found))
+        with self._lock:
+            if not found.done():
+                self._answer([self._waiting.popleft() for _ in range(len(self._waiting))])
+        return found.result()
+
+    def _answer(self, batch: list[tuple[str, Future[list[str]]]]) -> None:
+        try:
+            _, rows = self._index.search(self._embed([f"query: {query}" for query, _ in batch]), self._top_k)
+            results = [[self._corpus[number] for number in row.tolist() if number >= 0] for row in rows]
+        except Exception as error:
+            for _, found in batch:
+                found.set_exception(EnvironmentUnavailable(f"The dense retriever failed: {error!r}"))
+        else:
+            for (_, found), passages in zip(batch, results, strict=True):
+                found.set_result(passages)
+
+    def _embed(self, texts: list[str]) -> NDArray[np.float32]:
+        inputs = self._tokenizer(
+            texts, max_length=_MAX_TOKENS, truncation=True, padding=True, return_tensors="pt"
+        )
+        with torch.inference_mode(), torch.autocast("cpu", enabled=False):
+            states = self._model(**inputs).last_hidden_state
+            # The sum has the direction of E5's mean over tokens.
+            pooled = (states * inputs["attention_mask"].unsqueeze(-1)).sum(dim=1)
+            return torch.nn.functional.normalize(pooled, dim=-1).numpy()
+
+    def _matches_corpus(self) -> bool:
+        """Whether most of a spread of passages, encoded afresh, lie nearest to their own stored vectors."""
+        numbers = np.unique(np.linspace(0, len(self._corpus) - 1, _CHECKED_PASSAGES).astype(np.int64))
+        fresh = self._embed([f"passage: {self._corpus[number]}" for number in numbers.tolist()])
+        if fresh.shape[1] != self._index.d:
+            return False
+        try:
+            stored = self._index.reconstruct_batch(numbers)
+        except RuntimeError:  # Inverted-file indexes cannot give their vectors back.
+            return True
+        return bool(np.mean((fresh @ stored.T).argmax(axis=1) == np.arange(len(numbers))) >= 0.75)
