@@ -6,7 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from craft.report.comparison import estimate
 from craft.report.metrics import Series
+from craft.report.variants import Variant
 
 Trace = dict[str, Any]
 
@@ -17,12 +19,14 @@ _COLOURS = (
 _DASHES = ("solid", "dash", "dot", "dashdot")
 _PHASES = ("rollout", "old", "teacher", "reference", "credit", "update", "sync")
 _SINGLE_CURVES = {
-    "credit/rho": ("Active credit \N{GREEK SMALL LETTER RHO}", "share of tokens past the gate"),
-    "controller/lambda": ("Credit weight λ", "as each step used it"),
-    "controller/mu": ("KL weight μ", "as each step used it"),
-    "credit/sign_agreement": ("Sign agreement", "of credit with advantage"),
+    "credit/rho": ("Active credit \N{GREEK SMALL LETTER RHO}", "share of tokens"),
+    "controller/lambda": ("Credit weight λ", "as used"),
+    "controller/mu": ("KL weight μ", "as used"),
+    "credit/sign_agreement": ("Sign agreement", "credit, advantage"),
+    "train/valid_actions": ("Valid actions", "share of turns"),
     "policy/kl": ("KL", "to the initial policy"),
     "policy/entropy": ("Entropy", "nats a token"),
+    "sampler/logp_gap": ("Sampler gap", "log p, against the trainer"),
 }
 
 
@@ -35,14 +39,14 @@ class Chart:
     percent: bool = False
 
 
-def line(name: str, series: Series, index: int = 0, faint: bool = False) -> Trace:
+def _line(name: str, series: Series, index: int = 0, faint: bool = False) -> Trace:
     """A value that is not finite leaves a gap."""
     return {
         "name": html.escape(name, quote=False),  # Plotly reads tags in names
         "legendgroup": str(index),
         "x": list(series),
         "y": [value if math.isfinite(value) else None for value in series.values()],
-        "mode": "lines+markers" if (len(series) <= 40 and not faint) or len(series) == 1 else "lines",
+        "mode": "lines+markers" if (len(series) <= 25 and not faint) or len(series) == 1 else "lines",
         "marker": {"size": 4},
         "opacity": 0.55 if faint else 1,
         "line": {
@@ -53,7 +57,7 @@ def line(name: str, series: Series, index: int = 0, faint: bool = False) -> Trac
     }
 
 
-def band(low: Series, high: Series, index: int = 0) -> list[Trace]:
+def _band(low: Series, high: Series, index: int = 0) -> list[Trace]:
     steps = [step for step in low if math.isfinite(low[step] + high.get(step, math.nan))]
     outline = {
         "x": steps + steps[::-1],
@@ -74,7 +78,7 @@ def run_charts(metrics: dict[str, Series]) -> list[Chart]:
 
     def lines(names: dict[str, str], faint: Sequence[str] = ()) -> list[Trace]:
         return [
-            line(label, metrics[name], index, faint=name in faint)
+            _line(label, metrics[name], index, faint=name in faint)
             for index, (name, label) in enumerate(names.items())
             if name in metrics
         ]
@@ -86,7 +90,7 @@ def run_charts(metrics: dict[str, Series]) -> list[Chart]:
         "val/success_seen": "seen templates",
         "val/success_held_out": "held-out templates",
     }
-    interval = band(metrics.get("val/success_low", {}), metrics.get("val/success_high", {}))
+    interval = _band(metrics.get("val/success_low", {}), metrics.get("val/success_high", {}))
     kinds = {name: name.split("/", 2)[2] for name in metrics if name.startswith("val/success/")}
     rewards = {"val/reward": "evaluation", "train/reward": "training"}
     charts = [
@@ -97,12 +101,30 @@ def run_charts(metrics: dict[str, Series]) -> list[Chart]:
             wide=True,
             percent=True,
         ),
-        Chart("Success by task type", "in evaluation", lines(kinds), percent=True),
+        Chart("Success by task type", "in evaluation", lines(kinds), wide=True, percent=True),
         Chart("Reward", "mean over episodes", lines(rewards, faint=["train/reward"])),
         *(Chart(*words, lines({name: name})) for name, words in _SINGLE_CURVES.items()),
         Chart("Time by phase", "seconds a step", _time_by_phase(metrics), wide=True),
     ]
     return [chart for chart in charts if chart.traces]
+
+
+def overlay(variants: Sequence[Variant], metric: str) -> Chart:
+    """A point needs all of its variant's seeds, or the curve would jump where one drops out."""
+    bands, lines = [], []
+    for index, variant in enumerate(variants):
+        mean, low, high = {}, {}, {}
+        for step in sorted({step for run in variant.runs for step in run.metrics.get(metric, {})}):
+            value = estimate(variant.runs, metric, step)
+            mean[step] = math.nan
+            if value.mean is not None and value.seeds == len(variant.runs):
+                mean[step] = value.mean
+                if value.margin is not None:
+                    low[step], high[step] = value.mean - value.margin, value.mean + value.margin
+        bands += _band(low, high, index)
+        lines += [_line(variant.label, mean, index)] if mean else []
+    caption = "mean over seeds and its 95% t-interval, at the steps where every seed has a value"
+    return Chart(metric, caption, bands + lines, wide=True)
 
 
 def _time_by_phase(metrics: dict[str, Series]) -> list[Trace]:
@@ -115,7 +137,7 @@ def _time_by_phase(metrics: dict[str, Series]) -> list[Trace]:
         }
     bars = []
     for phase, series in phases.items():
-        trace = line(phase, series, (*_PHASES, "other").index(phase))
+        trace = _line(phase, series, (*_PHASES, "other").index(phase))
         marker = {"color": trace["line"]["color"], "line": {"width": 0}}
         bars.append({"type": "bar", "marker": marker} | {key: trace[key] for key in ("name", "x", "y")})
     return bars

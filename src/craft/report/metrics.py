@@ -19,9 +19,11 @@ _Row = tuple[int, list[str]]
 def read_metrics(path: Path) -> dict[str, Series]:
     """Every metric that has a value, by its name in lower case."""
     delimiter, names, rows = _read_table(path)
-    cells = [cell for _, row in rows for cell in row]
+    cells = [(name, cell) for _, row in rows for name, cell in zip(names, row, strict=False) if cell]
+    # A column without a single digit holds somebody's remarks.
+    numeric = {name for name, cell in cells if _NUMBER.fullmatch(cell) or re.search(r"\d", cell)}
     # With both marks in one file, one of them groups thousands, and 1,234 could be either.
-    decimal_comma = delimiter != "," and not any("." in cell for cell in cells)
+    decimal_comma = delimiter != "," and not any("." in cell for name, cell in cells if name in numeric)
     by_step: dict[int, dict[str, float]] = {}
     for line, row in rows:
         where = f"{path}, line {line}"
@@ -34,7 +36,7 @@ def read_metrics(path: Path) -> dict[str, Series]:
         values = {
             name: _number(cell, decimal_comma, f"{where}, column {name}")
             for name, cell in zip(names, row, strict=False)
-            if cell
+            if cell and name in numeric
         }
         step = values.pop("step", -1.0)
         if step < 0 or not step.is_integer():

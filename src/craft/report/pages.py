@@ -12,9 +12,12 @@ from plotly.offline import get_plotlyjs
 
 from craft.errors import CraftError
 from craft.files import write_text
-from craft.report.charts import Chart, run_charts
+from craft.report import tables
+from craft.report.charts import Chart, overlay, run_charts
+from craft.report.comparison import Comparison
 from craft.report.rollouts import sample_groups
 from craft.report.runs import Run, load_run, spell
+from craft.report.variants import differing_keys
 
 _ASSETS = Path(__file__).with_name("assets")
 
@@ -42,6 +45,23 @@ def write_report(run_dir: Path, out: Path | None = None) -> Path:
         sample=sample_groups(run_dir / "rollouts"),
     )
     return out
+
+
+def write_comparison(comparison: Comparison, out: Path) -> None:
+    variants = comparison.variants
+    metrics = dict.fromkeys(column.metric for column in comparison.columns)
+    _write_page(
+        out,
+        "compare.html",
+        [overlay(variants, metric) for metric in metrics],
+        scripts=[],
+        title=", ".join(metrics),
+        variants=variants,
+        keys=differing_keys(variants),
+        rows=tables.cells(comparison),
+        caption=tables.CAPTION,
+        notes=comparison.notes,
+    )
 
 
 def _write_page(out: Path, template: str, charts: list[Chart], scripts: list[str], **values: Any) -> None:

@@ -31,8 +31,8 @@ class Sample:
     def description(self) -> str:
         steps = len({group["step"] for group in self.groups})
         return (
-            f"A sample: {len(self.groups)} whole groups from {steps} of {self.recorded_steps} recorded steps, "
-            f"at most {MAX_GROUPS_PER_STEP} a step and {MAX_BYTES / 1e6:g} MB in all. "
+            f"A sample: {len(self.groups)} whole groups from {steps} of {self.recorded_steps} recorded "
+            f"steps, at most {MAX_GROUPS_PER_STEP} a step and {MAX_BYTES / 1e6:g} MB in all. "
             "Groups whose rewards differ are preferred, so it does not show the success rate."
         )
 
@@ -106,6 +106,7 @@ def _turn(turn: _Record) -> _Record:
     tokens = [str(token) for token in turn["tokens"]]
     shown = {
         "prompt": str(turn["prompt"]),
+        "response": str(turn["response"]),
         "action": str(turn["action"]),
         "valid": bool(turn["valid"]),
         "advantage": _rounded(turn["advantage"]),

@@ -8,7 +8,7 @@
     const { traces, percent, wide } = charts[index];
     const named = traces.filter((trace) => trace.name);
     const lastStep = traces.reduce((last, trace) => Math.max(last, trace.x.at(-1)), 0);
-    const beside = wide && plot.clientWidth > 520;
+    const beside = wide && plot.clientWidth > 440 && traces[0]?.type !== "bar";
     const layout = {
       font,
       margin: { l: 8, r: 8, t: 6, b: 8 },
@@ -16,13 +16,20 @@
       bargap: 0.15,
       hovermode: "x unified",
       hoverlabel: { namelength: -1, bordercolor: "#e2e8f0" },
-      showlegend: named.length > 1,
+      showlegend: named.length > 1 || (named.length > 0 && wide),
       legend: {
         traceorder: "normal",
         font: { size: 10 },
         ...(beside ? {} : { orientation: "h", x: 0, y: 1, yanchor: "bottom" }),
       },
-      xaxis: { ...axis, showgrid: false, tickformat: "d", ...(lastStep < 8 && { dtick: 1 }) },
+      xaxis: {
+        ...axis,
+        showgrid: false,
+        tickformat: "d",
+        tickprefix: "step ",
+        showtickprefix: "first",
+        ...(lastStep < 6 && { dtick: 1 }),
+      },
       yaxis: {
         ...axis,
         exponentformat: "e",
@@ -30,8 +37,6 @@
         ...(percent && { tickformat: ".1~%", hoverformat: ".1%", rangemode: "tozero" }),
       },
     };
-    // The buttons are listed because Plotly's default set includes one that uploads the chart.
-    const modeBarButtons = [["toImage", "resetScale2d"]];
-    Plotly.newPlot(plot, traces, layout, { responsive: true, displaylogo: false, modeBarButtons });
+    Plotly.newPlot(plot, traces, layout, { responsive: true, displayModeBar: false });
   });
 }

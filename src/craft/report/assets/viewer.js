@@ -28,7 +28,7 @@
 
   function showPrompt(title, turn) {
     byId("prompt").querySelector("b").textContent = title;
-    byId("prompt").querySelector("pre").textContent = turn.prompt;
+    for (const part of ["prompt", "response", "action"]) byId(`turn-${part}`).textContent = turn[part];
     byId("prompt").showModal();
   }
 
@@ -45,7 +45,7 @@
     const footer = add(cell, "div", "turn-footer");
     add(footer, "span", "", `A ${signed(turn.advantage, 2)}`).title = "The turn's advantage";
     if (!turn.valid) add(footer, "span", "malformed", "malformed");
-    add(footer, "button", "", "prompt").onclick = () => showPrompt(`${title}. Action: ${turn.action}`, turn);
+    add(footer, "button", "", "prompt").onclick = () => showPrompt(title, turn);
   }
 
   function showGroup() {

@@ -1,0 +1,98 @@
+"""Means and intervals over seeds."""
+
+import difflib
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from craft.errors import CraftError
+from craft.report.runs import Run
+from craft.report.variants import Variant, group_runs, unlabelled_keys
+
+
+@dataclass(frozen=True)
+class Estimate:
+    seeds: int
+    """How many seeds have a finite value."""
+    mean: float | None
+    margin: float | None
+    """Half the width of the 95% t-interval. One seed has none."""
+
+
+@dataclass(frozen=True)
+class Column:
+    metric: str
+    step: int | None
+    """None is each run's last step."""
+
+    @property
+    def title(self) -> str:
+        when = {None: "at the end", 0: "before training"}.get(self.step, f"at step {self.step}")
+        return f"{self.metric} {when}"
+
+
+@dataclass(frozen=True)
+class Comparison:
+    variants: list[Variant]
+    columns: list[Column]
+    notes: list[str]
+
+
+def estimate(runs: Sequence[Run], metric: str, step: int | None) -> Estimate:
+    from scipy.special import stdtrit  # slow to import, and a report does without it
+
+    logged = (run.metrics.get(metric, {}).get(run.planned_steps if step is None else step) for run in runs)
+    values = [value for value in logged if value is not None and math.isfinite(value)]
+    if len(values) < 2:
+        return Estimate(len(values), values[0] if values else None, None)
+    standard_error = statistics.stdev(values) / math.sqrt(len(values))
+    return Estimate(
+        len(values), statistics.fmean(values), float(stdtrit(len(values) - 1, 0.975)) * standard_error
+    )
+
+
+def compare(runs: Sequence[Run], metrics: Sequence[str], step: int | None) -> Comparison:
+    """Compare the runs that have reached `step`, or with None those that have finished."""
+    kept, notes = [], []
+    for run in runs:
+        if run.last_step >= (run.planned_steps if step is None else step):
+            kept.append(run)
+        else:
+            notes.append(f"Left out: {run.folder} has logged {run.progress}.")
+    if not kept:
+        furthest = max(runs, key=lambda run: run.last_step)
+        raise CraftError(
+            f"No run has {'finished' if step is None else f'reached step {step}'}. The furthest, "
+            f"{furthest.folder}, has logged {furthest.progress}. Choose an earlier step with --step."
+        )
+    if unfinished := sum(run.last_step < run.planned_steps for run in kept):
+        notes.append(
+            f"Unfinished, but counted as they have reached step {step}: {unfinished} of {len(kept)} runs."
+        )
+    variants = group_runs(kept)
+    if step is None and len({run.planned_steps for run in kept}) > 1:
+        lengths = ", ".join(map(str, sorted({run.planned_steps for run in kept})))
+        notes.append(f"The runs end at different steps: {lengths}.")
+    if keys := unlabelled_keys(variants):
+        more = f" and {len(keys) - 8} more" if len(keys) > 8 else ""
+        notes.append(
+            f"These differ as well, along with the choices in the labels: {', '.join(keys[:8])}{more}."
+        )
+    names = dict.fromkeys(metric.lower() for metric in metrics)
+    return Comparison(variants, [column for name in names for column in _columns(kept, name, step)], notes)
+
+
+def _columns(runs: Sequence[Run], metric: str, step: int | None) -> list[Column]:
+    logged = sorted({at for run in runs for at in run.metrics.get(metric, {})})
+    if not logged:
+        known = sorted({name for run in runs for name in run.metrics})
+        close = difflib.get_close_matches(metric, known) or known
+        raise CraftError(f"No run has logged {metric}. They have, among others: {', '.join(close[:8])}.")
+    if step is not None and step not in logged:
+        nearest = min(logged, key=lambda at: abs(at - step))
+        raise CraftError(
+            f"No run has logged {metric} at step {step}. The nearest step that has it is {nearest}."
+        )
+    before = [Column(metric, 0)] if logged[0] == 0 and step != 0 else []
+    return [*before, Column(metric, step)]
