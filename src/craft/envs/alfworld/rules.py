@@ -105,7 +105,7 @@ class Rules:
         self.intro, intro_reads = words.compile("#intro#")
         reads = intro_reads.union(*(operator.text_reads for operator in self.operators))
         for schema in self.domain.actions:
-            _check_deletions(schema, reads)
+            _check_described_effects(schema, reads)
         self.blank: Facts = dict.fromkeys(self._changing | reads, EMPTY)
         """An empty relation for every predicate that has to be tracked."""
 
@@ -116,14 +116,16 @@ class Rules:
             raise CraftError(f"the goal: {error}") from None
 
 
-def _check_deletions(schema: Schema, reads: set[str]) -> None:
-    """Whether deleting an absent fact leaves a `not_` fact depends on the official planner's analysis."""
+def _check_described_effects(schema: Schema, reads: set[str]) -> None:
+    """The facts that TextWorld's grammar sees drift from the true ones under two kinds of effect."""
     for effect in schema.effects:
         name, terms, holds = effect.atom
-        if holds or f"not_{name}" not in reads:
-            continue
-        options = (schema.precondition, effect.when or [[]])
-        if not any(all(Atom(name, terms) in atoms for atoms in option) for option in options):
+        if effect.when is not None and reads & {name, f"not_{name}"}:
+            raise CraftError(
+                f"{name} in the grammar is not supported, as {schema.name} changes it under a 'when'"
+            )
+        required = all(Atom(name, terms) in atoms for atoms in schema.precondition)
+        if not holds and not required and f"not_{name}" in reads:
             raise CraftError(
                 f"not_{name} in the grammar is not supported, "
                 f"as {schema.name} deletes {name} without requiring it"
