@@ -41,7 +41,7 @@ def as_text(value: Any, what: str, where: str) -> str:
         return value.encode(errors="replace").decode().strip()
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
-    if isinstance(value, bool) or not isinstance(value, int | float | Decimal) or not abs(value) < 1e100:
+    if type(value) not in (int, float, Decimal) or not -1e100 < value < 1e100:
         raise CraftError(f"{where}: the {what} is {value!r:.60}. Write it as text, in quotes.")
     return str(int(value)) if value == int(value) else str(value)
 
