@@ -10,6 +10,8 @@ defaults:
   - callbacks: default
   - experiment: demo
   - ablation: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
 
 steps: 150
 seed: 0
@@ -35,6 +37,7 @@ rollout:
   temperature: 1.0
   retries: 1
   max_failure_rate: 0.1
+  env_timeout: 900 # seconds, for environments that run on threads
   holdout: 0.0 # the share of task templates kept out of training
 
 prompt:
@@ -101,4 +104,5 @@ hydra:
   sweep:
     dir: runs/sweep/${now:%Y-%m-%d_%H-%M-%S}
   job:
+    name: craft
     chdir: false

@@ -1,3 +1,4 @@
+import functools
 import os
 from pathlib import Path
 
@@ -25,4 +26,33 @@ def real_data():
     folder = os.environ.get("CRAFT_TEST_DATA")
     if not folder or not Path(folder).is_dir():
         pytest.skip("CRAFT_TEST_DATA does not name a folder of real games and recordings")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def tiny_model(tmp_path_factory):
+    """`tiny_model(architecture, **config)` is the folder of a small random model."""
+    from support import make_model
+
+    @functools.cache
+    def make(architecture="qwen2", **changes):
+        return make_model(tmp_path_factory.mktemp(architecture), architecture, **changes)
+
+    return make
+
+
+@pytest.fixture
+def quick(tiny_model):
+    """Overrides for a run of a fraction of a second a step."""
+    from support import parity
+
+    return parity(tiny_model())
+
+
+@pytest.fixture(scope="session")
+def smollm2():
+    """A real pretrained model."""
+    folder = os.environ.get("CRAFT_TEST_MODEL")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("CRAFT_TEST_MODEL does not name a folder with SmolLM2-135M-Instruct")
     return Path(folder).resolve()

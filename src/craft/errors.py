@@ -7,3 +7,7 @@ class CraftError(Exception):
 
 class EnvironmentUnavailable(CraftError):
     """Something that every episode needs is down. The run saves a checkpoint and stops."""
+
+
+class RunStopped(CraftError):
+    """Raised on all ranks together, with the weights of a whole step: a checkpoint is safe to take."""

@@ -75,7 +75,6 @@ class Prompter:
         )
         self._opening, _, self._closing = chat.partition(_SLOT)
         self._control_tokens = [t.content for t in tokenizer.added_tokens_decoder.values() if t.special]
-        self._vocabulary = len(tokenizer)
 
     def student(self, task: Task, observation: Observation, past: Sequence[PastTurn]) -> Prompt:
         """Past `max_tokens`, the oldest history goes first, then the end of the observation."""
@@ -111,10 +110,6 @@ class Prompter:
         else:
             ids = self._ids(self._opening + message + self._closing)
         return np.array(ids, dtype=np.int32)
-
-    def decode(self, ids: Sequence[int]) -> str:
-        """Models pad their vocabulary past the tokenizer's; such ids have no text."""
-        return self.tokenizer.decode([i for i in ids if i < self._vocabulary], skip_special_tokens=True)
 
     def reasoned(self, response: str) -> bool:
         """Whether the reply has its `<think>` block, counting what the chat template wrote for it."""

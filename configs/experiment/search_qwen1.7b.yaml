@@ -1,0 +1,6 @@
+# @package _global_
+defaults:
+  - override /env: search
+  - override /model: qwen1.7b
+  - override /sampler: vllm
+  - override /trainer: fsdp

@@ -1,0 +1,6 @@
+# @package _global_
+defaults:
+  - override /env: search
+  - override /model: qwen8b
+  - override /sampler: vllm
+  - override /trainer: fsdp

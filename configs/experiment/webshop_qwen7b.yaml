@@ -1,0 +1,6 @@
+# @package _global_
+defaults:
+  - override /env: webshop
+  - override /model: qwen7b
+  - override /sampler: vllm
+  - override /trainer: fsdp

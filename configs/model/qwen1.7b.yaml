@@ -1,0 +1,4 @@
+path: Qwen/Qwen3-1.7B
+activation_checkpointing: true
+chat_options:
+  enable_thinking: false

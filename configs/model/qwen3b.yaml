@@ -1,0 +1,2 @@
+path: Qwen/Qwen2.5-3B-Instruct
+activation_checkpointing: true

@@ -1,0 +1,2 @@
+path: Qwen/Qwen2.5-7B-Instruct
+activation_checkpointing: true

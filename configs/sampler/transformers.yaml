@@ -1,0 +1,2 @@
+_target_: craft.samplers.transformers.TransformersSampler
+max_batch: 64

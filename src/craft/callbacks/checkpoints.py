@@ -1,0 +1,52 @@
+"""When `checkpoints/last.ckpt` is written."""
+
+import os
+import shutil
+from typing import Any
+
+from lightning import Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from pydantic import NonNegativeInt, PositiveInt, validate_call
+
+from craft.errors import RunStopped
+
+
+class Checkpoints(Checkpoint):
+    """Every `every` steps, at the end, and when a run is stopped. Every `keep_every`-th also stays."""
+
+    @validate_call
+    def __init__(self, every: PositiveInt = 5, keep_every: NonNegativeInt = 0) -> None:
+        self.every = every
+        self.keep_every = keep_every
+        self._saved: tuple[int, int | None] | None = None
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        step = pl_module.completed_steps
+        keep = self.keep_every and step % self.keep_every == 0
+        if keep or step % self.every == 0:
+            self._save(trainer, pl_module)
+        if keep and trainer.is_global_zero:
+            last = pl_module.run.last_checkpoint
+            kept = last.with_name(f"step_{step:06d}.ckpt")
+            kept.unlink(missing_ok=True)
+            try:
+                os.link(last, kept)
+            except OSError:  # A file system without hard links.
+                shutil.copyfile(last, kept.with_suffix(".partial")).replace(kept)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._save(trainer, pl_module)
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        if isinstance(exception, RunStopped):
+            self._save(trainer, pl_module)
+            exception.add_note(
+                f"Step {pl_module.completed_steps} is saved. To go on, add ckpt_path={pl_module.run.last_checkpoint}"
+            )
+
+    def _save(self, trainer: Trainer, module: Any) -> None:
+        state = (module.completed_steps, module.evaluated_step)
+        if state != self._saved:
+            module.status.report("checkpoint", 0, 1)
+            trainer.save_checkpoint(module.run.last_checkpoint, weights_only=False)
+            self._saved = state

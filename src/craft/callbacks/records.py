@@ -1,0 +1,72 @@
+"""Writes each step's episodes, with their per-token figures, to `rollouts/`."""
+
+import json
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from lightning import Callback, Trainer
+from pydantic import PositiveInt, validate_call
+
+from craft.datamodules.rollouts import Rollouts
+from craft.episode import Episode, Turn
+from craft.files import write_atomically
+
+VERSION = 1
+_PER_TOKEN = ("old_logp", "teacher_logp", "ref_logp", "credit")
+
+
+def _turn_record(turn: Turn, token_text: Callable[[int], str]) -> dict[str, Any]:
+    ids = turn.token_ids.tolist()
+    record = {
+        "prompt": turn.prompt,
+        "response": turn.response,
+        "action": turn.action,
+        "valid": bool(turn.valid),
+        "advantage": turn.advantage,
+        "token_ids": ids,
+        "tokens": [token_text(token) for token in ids],
+    }
+    for name in _PER_TOKEN:
+        if (values := getattr(turn, name)) is not None:
+            # Nine digits give a float32 back exactly.
+            record[name] = [
+                float(f"{value:.9g}") if math.isfinite(value) else None for value in values.tolist()
+            ]
+    return record
+
+
+def _episode_record(episode: Episode, group: int, token_text: Callable[[int], str]) -> dict[str, Any]:
+    return {
+        "version": VERSION,
+        "task_id": episode.task.id,
+        "task": episode.task.text,
+        "kind": episode.task.kind,
+        "group": group,
+        "reward": episode.reward,
+        "success": episode.success,
+        "score": episode.score,
+        "turns": [_turn_record(turn, token_text) for turn in episode.turns],
+    }
+
+
+class RolloutRecords(Callback):
+    """The first `groups` groups of each step, which are a random sample as tasks are shuffled. None for all."""
+
+    @validate_call
+    def __init__(self, groups: PositiveInt | None = 2) -> None:
+        self.groups = groups
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Rollouts, batch_idx: int
+    ) -> None:
+        if not trainer.is_global_zero:
+            return
+        token_text = cache(lambda token: pl_module.experiment.source.decode([token], special=True))
+        with write_atomically(pl_module.run.records(pl_module.completed_steps)) as stream:
+            for group in batch.groups[: self.groups]:
+                for episode in group.episodes:
+                    stream.write(
+                        json.dumps(_episode_record(episode, group.index, token_text)).encode() + b"\n"
+                    )

@@ -1,0 +1,55 @@
+"""The `craft` command. It imports a command only to run it, so `--help` is instant."""
+
+import argparse
+import importlib
+import os
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from craft.console import quiet_libraries
+from craft.errors import CraftError
+
+_COMMANDS = {
+    "train": "train a model; with no overrides, the demo",
+    "eval": "score a checkpoint or a Hugging Face model on a split",
+    "export": "write a checkpoint as a Hugging Face model folder",
+    "report": "write a run's curves and rollouts as one HTML file",
+    "compare": "tabulate and plot several runs",
+    "prepare": "fetch and index an environment's data",
+    "play": "play a task in the terminal, and see the prompts",
+    "check": "check a configuration and estimate its memory, without loading weights",
+}
+_LOST_PEER = re.compile(r"Connection (closed|reset) by peer|Broken pipe|ncclRemoteError|Timed out waiting")
+
+
+@contextmanager
+def one_message() -> Iterator[None]:
+    """Ends the process on a fault that the user can act on. Bugs keep their traceback."""
+    try:
+        yield
+    except CraftError as error:
+        if os.environ.get("CRAFT_DEBUG"):
+            raise
+        sys.exit("\n".join([f"craft: {error}", *getattr(error, "__notes__", ())]))
+    except RuntimeError as error:
+        if not _LOST_PEER.search(str(error)):
+            raise
+        sys.exit("craft: Another rank has died, so this one stops. Resume from the last checkpoint.")
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    parser = argparse.ArgumentParser(
+        "craft", description="Train language-model agents with reinforcement learning."
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in _COMMANDS.items():
+        commands.add_parser(name, help=summary, add_help=False)
+    command = parser.parse_args(arguments[:1]).command
+    quiet_libraries()
+    with one_message():
+        importlib.import_module(f"craft.commands.{command}").main(arguments[1:])

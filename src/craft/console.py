@@ -1,0 +1,41 @@
+"""What reaches the terminal: our messages, and not the libraries' advice."""
+
+import logging
+import os
+import sys
+import warnings
+
+
+class _CurrentStderr(logging.Handler):
+    """Looks `sys.stderr` up each time, as the progress bar swaps it to print above itself."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(self.format(record), file=sys.stderr)
+
+
+def is_first_rank() -> bool:
+    """From the launcher's variables, as it is asked before the ranks have met."""
+    names = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
+    return all(os.environ.get(name, "0") == "0" for name in names)
+
+
+def quiet_libraries() -> None:
+    """Call it before the libraries are imported. `CRAFT_DEBUG=1` shows everything."""
+    debug = bool(os.environ.get("CRAFT_DEBUG"))
+    ours = logging.getLogger("craft")
+    ours.handlers, ours.propagate = [_CurrentStderr()], False
+    ours.setLevel(logging.DEBUG if debug else logging.INFO if is_first_rank() else logging.ERROR)
+    os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
+    if debug:
+        return
+    os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
+    os.environ.setdefault("TOKENIZERS_PARALLELISM", "false")
+    warnings.filterwarnings("ignore", module=r"(lightning|torch|transformers|peft|vllm)\b")
+    for name in (
+        "lightning.pytorch.utilities.rank_zero",
+        "lightning.fabric.utilities.distributed",
+        "lightning.pytorch.accelerators.cuda",
+        "lightning_utilities.core.rank_zero",
+        "torch.utils._pytree",
+    ):
+        logging.getLogger(name).addFilter(lambda record: record.levelno >= logging.ERROR)

@@ -1,0 +1,165 @@
+"""The DataModule: its batches are episodes that the current weights have just played."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import lightning
+
+from craft.datamodules.tasks import tasks_for_step
+from craft.envs import Task
+from craft.episode import Episode, Group
+from craft.errors import CraftError, RunStopped
+from craft.experiment import Experiment
+from craft.rollout.loop import EpisodeLoop, Job, Played
+from craft.seeding import derive_seed
+from craft.status import Status
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Rollouts:
+    """All ranks' episodes. Every rank holds the same."""
+
+    groups: list[Group]
+    metrics: dict[str, float] = field(default_factory=dict)
+    with_skills: bool = False
+
+    @property
+    def episodes(self) -> list[Episode]:
+        return [episode for group in self.groups for episode in group.episodes]
+
+
+@dataclass
+class _Loader:
+    """Has a length: Lightning reads a loader without one a batch ahead, that is, with stale weights."""
+
+    makers: list[Callable[[], Rollouts]]
+
+    def __len__(self) -> int:
+        return len(self.makers)
+
+    def __iter__(self) -> Iterator[Rollouts]:
+        return (make() for make in self.makers)
+
+
+class RolloutDataModule(lightning.LightningDataModule):
+    """One Lightning epoch is one batch, which is one step."""
+
+    def __init__(self, experiment: Experiment, status: Status) -> None:
+        super().__init__()
+        self.experiment = experiment
+        self.status = status
+
+    def train_dataloader(self) -> _Loader:
+        return _Loader([self._training_rollouts])
+
+    def val_dataloader(self) -> _Loader:
+        makers = [lambda: self._evaluation_rollouts(with_skills=False)]
+        if self.experiment.settings.evaluation.with_skills or self.experiment.method.skills_in_prompt:
+            makers.append(lambda: self._evaluation_rollouts(with_skills=True))
+        return _Loader(makers)
+
+    def transfer_batch_to_device(self, batch: Rollouts, device: Any, dataloader_idx: int) -> Rollouts:
+        return batch
+
+    @property
+    def _module(self) -> Any:
+        assert self.trainer is not None
+        return self.trainer.lightning_module
+
+    def _skills(self, task: Task, wanted: bool) -> str | None:
+        skills = self.experiment.skills
+        return skills.for_task(task).text if wanted and skills else None
+
+    def _training_rollouts(self) -> Rollouts:
+        settings, method = self.experiment.settings, self.experiment.method
+        step = self._module.completed_steps + 1
+        tasks = tasks_for_step(
+            self.experiment.train_tasks, step, settings.rollout.tasks_per_step, settings.seed
+        )
+        groups = [
+            [
+                Job(
+                    task,
+                    derive_seed(settings.seed, "rollout", step, index, sibling),
+                    student_skills=self._skills(task, method.skills_in_prompt),
+                    teacher_skills=self._skills(task, method.needs_teacher),
+                )
+                for sibling in range(settings.rollout.group_size)
+            ]
+            for index, task in enumerate(tasks)
+        ]
+        rollouts = self._play(groups, settings.rollout.temperature, training=True)
+        if (skills := self.experiment.skills) and (method.needs_teacher or method.skills_in_prompt):
+            rollouts.metrics["skills/match_rate"] = sum(skills.for_task(t).matched for t in tasks) / len(
+                tasks
+            )
+        return rollouts
+
+    def _evaluation_rollouts(self, with_skills: bool) -> Rollouts:
+        settings = self.experiment.settings
+        # The same draws at every step, so that two evaluations differ by the weights alone.
+        groups = [
+            [Job(task, derive_seed(settings.seed, "evaluation", task.id), self._skills(task, with_skills))]
+            for task in self.experiment.val_tasks
+        ]
+        rollouts = self._play(groups, settings.evaluation.temperature, training=False)
+        rollouts.with_skills = with_skills
+        return rollouts
+
+    def _play(self, groups: Sequence[Sequence[Job]], temperature: float, training: bool) -> Rollouts:
+        """Each rank plays whole groups. A fault on one rank stops them all, at the same point."""
+        experiment, ranks = self.experiment, self._module.ranks
+        jobs = [job for group in groups[ranks.rank :: ranks.size] for job in group]
+        phase = "rollout" if training else "evaluation"
+
+        def on_progress(finished: int) -> None:
+            self.status.report(phase, finished, len(jobs))
+            if self.status.stop_reason:
+                raise CraftError(self.status.stop_reason)
+
+        loop = EpisodeLoop(
+            experiment.env,
+            experiment.sampler,
+            experiment.prompter,
+            experiment.source.decode,
+            experiment.settings.rollout,
+            temperature,
+            keep_turns=training,
+            on_progress=on_progress,
+        )
+        self._module.ready_sampler()
+        started = time.perf_counter()
+        outcome: Played | str
+        try:
+            outcome = loop.run(jobs)
+        except CraftError as error:
+            outcome = str(error)
+        shares = ranks.gather(self.status.stop_reason or outcome)
+        if reasons := [share for share in shares if isinstance(share, str)]:
+            raise RunStopped(reasons[0])
+
+        episodes = [iter(share.episodes) for share in shares]
+        rollouts = Rollouts([])
+        for index, group in enumerate(groups):
+            played = [next(episodes[index % ranks.size]) for _ in group]
+            rollouts.groups.append(Group(index, group[0].task, [episode for episode in played if episode]))
+        errors = [error for share in shares for error in share.errors]
+        rollouts.metrics = self._count_failures(rollouts, sum(map(len, groups)), errors)
+        rollouts.metrics["time/rollout"] = time.perf_counter() - started
+        return rollouts
+
+    def _count_failures(self, rollouts: Rollouts, wanted: int, errors: list[str]) -> dict[str, float]:
+        lost = wanted - len(rollouts.episodes)
+        if errors:
+            summary = (
+                f"The environment raised {len(errors)} times, and {lost} of {wanted} episodes were left out"
+            )
+            if lost == wanted or lost > self.experiment.settings.rollout.max_failure_rate * wanted:
+                raise RunStopped(f"{summary}, over rollout.max_failure_rate. The last time, on {errors[-1]}")
+            log.warning("%s. The last time, on %s", summary, errors[-1])
+        return {"env/errors": len(errors), "env/lost_episodes": lost}

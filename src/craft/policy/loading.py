@@ -1,0 +1,89 @@
+"""Building a policy: weights, precision, adapters, activation checkpointing and shards."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from safetensors import SafetensorError
+from torch import nn
+from torch.distributed.device_mesh import DeviceMesh
+from torch.distributed.fsdp import CPUOffloadPolicy, MixedPrecisionPolicy, OffloadPolicy, fully_shard
+from torch.distributed.tensor import DTensor
+from torch.utils.checkpoint import checkpoint
+from transformers import AutoModelForCausalLM
+
+from craft.errors import CraftError
+from craft.policy.lora import add_adapters
+from craft.policy.model import Policy
+from craft.policy.prefix_tree import ATTENTION, why_no_sharing
+from craft.policy.source import ModelSource
+from craft.settings import ModelSettings
+
+
+def _read_model(source: ModelSource, share_prefixes: bool) -> Any:
+    try:
+        model, report = AutoModelForCausalLM.from_pretrained(
+            source.folder,
+            dtype="auto",
+            attn_implementation=ATTENTION if share_prefixes else None,
+            trust_remote_code=False,
+            output_loading_info=True,
+        )
+    except (OSError, RuntimeError, SafetensorError) as error:
+        raise CraftError(f"Cannot load the weights in {source.folder}: {error}") from error
+    if report["missing_keys"]:
+        raise CraftError(f"The weights in {source.folder} lack {sorted(report['missing_keys'])[:3]}.")
+    return model
+
+
+def _layers(model: Any) -> list[nn.Module]:
+    """The transformer blocks: the entries of the model's largest list of modules."""
+    lists = [module for module in model.modules() if isinstance(module, nn.ModuleList)]
+    return list(max(lists, key=lambda found: sum(p.numel() for p in found.parameters()), default=[]))
+
+
+def _cast(module: nn.Module, frozen: torch.dtype) -> None:
+    """Trained weights are float32: an update of 1e-6 vanishes in bfloat16. Buffers are left alone."""
+    for parameter in module.parameters():
+        if not isinstance(parameter, DTensor):
+            parameter.data = parameter.data.to(torch.float32 if parameter.requires_grad else frozen)
+
+
+def _checkpointed(forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    if not torch.is_grad_enabled():
+        return forward(*args, **kwargs)
+    return checkpoint(partial(forward, **kwargs), *args, use_reentrant=False, preserve_rng_state=False)
+
+
+def load_policy(
+    source: ModelSource,
+    settings: ModelSettings,
+    dtype: torch.dtype,
+    trainable: bool = True,
+    mesh: DeviceMesh | None = None,
+    offload: bool = False,
+) -> Policy:
+    """On the CPU, or sharded over `mesh`. With `offload`, the shards rest on the CPU."""
+    share_prefixes = settings.share_prefixes and why_no_sharing(source.config) is None
+    policy = Policy(_read_model(source, share_prefixes), dtype, share_prefixes)
+    policy.requires_grad_(trainable)
+    if trainable and settings.lora.rank:
+        add_adapters(policy.model, settings.lora)
+    layers = _layers(policy.model)
+    if trainable and settings.activation_checkpointing:
+        # Transformers' own switch works only in training mode, which would bring dropout back.
+        for layer in layers:
+            layer.forward = partial(_checkpointed, layer.forward)
+    # A layer at a time, so that no device or host ever holds the whole model in float32.
+    for module in (*layers, policy):
+        _cast(module, frozen=dtype)
+        if mesh is not None:
+            fully_shard(
+                module,
+                mesh=mesh,
+                reshard_after_forward=True,
+                mp_policy=MixedPrecisionPolicy(dtype, reduce_dtype=torch.float32, cast_forward_inputs=False),
+                offload_policy=CPUOffloadPolicy(mesh.device_type == "cuda") if offload else OffloadPolicy(),
+            )
+    return policy.eval()

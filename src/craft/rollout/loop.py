@@ -1,0 +1,193 @@
+"""The episode loop. Each episode moves on as soon as its own reply and environment are ready."""
+
+import logging
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from multiprocessing.pool import ThreadPool
+from queue import Empty, SimpleQueue
+
+from craft.envs import Environment, Observation, Play, Task
+from craft.episode import Episode, Turn
+from craft.errors import EnvironmentUnavailable
+from craft.policy.prefix_tree import prefix_order
+from craft.rollout.prompts import PastTurn, Prompt, Prompter
+from craft.samplers import Completion, Request, Sampler
+from craft.seeding import derive_seed
+from craft.settings import RolloutSettings
+
+log = logging.getLogger(__name__)
+
+MAX_OPEN_EPISODES = 1024
+
+
+@dataclass(frozen=True)
+class Job:
+    """One episode to play."""
+
+    task: Task
+    seed: int
+    student_skills: str | None = None
+    teacher_skills: str | None = None
+
+
+@dataclass
+class Played:
+    episodes: list[Episode | None]
+    """In the order of the jobs. None where the environment raised in every attempt."""
+    errors: list[str] = field(default_factory=list)
+    """One for each attempt that raised."""
+
+
+@dataclass
+class _Attempt:
+    index: int
+    job: Job
+    number: int
+    episode: Episode
+    play: Play | None = None
+    past: list[PastTurn] = field(default_factory=list)
+    seen: str = ""
+    prompt: Prompt | None = None
+
+
+@dataclass
+class EpisodeLoop:
+    """Plays one list of jobs."""
+
+    env: Environment
+    sampler: Sampler
+    prompter: Prompter
+    decode: Callable[[list[int]], str]
+    settings: RolloutSettings
+    temperature: float
+    keep_turns: bool = True
+    on_progress: Callable[[int], None] = lambda finished: None
+    """Told how many episodes have ended. It may raise, to abandon the rollout."""
+
+    def run(self, jobs: Sequence[Job]) -> Played:
+        self._played = Played([None] * len(jobs))
+        self._observed: SimpleQueue[tuple[_Attempt, Observation | BaseException]] = SimpleQueue()
+        self._open: dict[int, _Attempt] = {}
+        self._sampling = 0
+        # Its threads are daemons, so one that hangs cannot keep the process alive.
+        self._pool = ThreadPool(self.env.threads) if self.env.threads else None
+        unstarted = deque(enumerate(jobs))
+        try:
+            while unstarted or self._open:
+                self.on_progress(len(jobs) - len(unstarted) - len(self._open))
+                while unstarted and len(self._open) < MAX_OPEN_EPISODES:
+                    self._begin(*unstarted.popleft(), number=0)
+                self._submit_observed()
+                if self._sampling:
+                    for completion in self.sampler.poll():
+                        self._sampling -= 1
+                        self._act(self._open[completion.id], completion)
+        finally:
+            if self._pool is not None:
+                self._pool.terminate()
+            self.sampler.finish()
+        return self._played
+
+    def _begin(self, index: int, job: Job, number: int) -> None:
+        self._open[index] = _Attempt(index, job, number, Episode(job.task))
+        self._send(self._open[index], None)
+
+    def _send(self, attempt: _Attempt, action: str | None) -> None:
+        if self._pool is None:
+            self._step_environment(attempt, action)
+        else:
+            self._pool.apply_async(self._step_environment, (attempt, action))
+
+    def _step_environment(self, attempt: _Attempt, action: str | None) -> None:
+        try:
+            if attempt.play is None or action is None:
+                attempt.play = self.env.play(attempt.job.task)
+                observation = next(attempt.play)
+            else:
+                observation = attempt.play.send(action)
+            if not isinstance(observation, Observation):
+                raise TypeError(f"play() yielded a {type(observation).__name__}, not an Observation")
+            if not math.isfinite(observation.reward):
+                raise ValueError(f"the reward is {observation.reward}")
+            if observation.done or len(attempt.past) >= self.settings.max_turns:
+                attempt.play.close()
+        except StopIteration:
+            self._observed.put((attempt, RuntimeError("play() returned before it yielded done=True")))
+        except (Exception, SystemExit) as error:
+            self._observed.put((attempt, error))
+        else:
+            self._observed.put((attempt, observation))
+
+    def _submit_observed(self) -> None:
+        requests: list[Request] = []
+        while not self._observed.empty() or (self._open and not requests and not self._sampling):
+            attempt, observation = self._next_observed()
+            if isinstance(observation, BaseException):
+                self._fail(attempt, observation)
+            elif request := self._observe(attempt, observation):
+                requests.append(request)
+        self._sampling += len(requests)
+        # Neighbours in this order share prefixes, which is what prefill and the prefix cache reuse.
+        self.sampler.submit([requests[i] for i in prefix_order([request.prompt for request in requests])])
+
+    def _next_observed(self) -> tuple[_Attempt, Observation | BaseException]:
+        try:
+            return self._observed.get(timeout=self.settings.env_timeout)
+        except Empty:
+            raise EnvironmentUnavailable(
+                f"{type(self.env).__name__} has not answered on task {next(iter(self._open.values())).job.task.id} "
+                f"for {self.settings.env_timeout:g} s (rollout.env_timeout)."
+            ) from None
+
+    def _fail(self, attempt: _Attempt, error: BaseException) -> None:
+        if isinstance(error, EnvironmentUnavailable):
+            raise error
+        self._played.errors.append(f"task {attempt.job.task.id}: {type(error).__name__}: {error}")
+        log.debug("The environment raised", exc_info=error)
+        del self._open[attempt.index]
+        if attempt.number < self.settings.retries:
+            self._begin(attempt.index, attempt.job, attempt.number + 1)
+
+    def _observe(self, attempt: _Attempt, observation: Observation) -> Request | None:
+        episode, job = attempt.episode, attempt.job
+        episode.reward += float(observation.reward)
+        episode.success = bool(observation.success)
+        if observation.score is not None:
+            episode.score = float(observation.score)
+        if observation.done or len(attempt.past) >= self.settings.max_turns:
+            self._played.episodes[attempt.index] = episode
+            del self._open[attempt.index]
+            return None
+        attempt.seen = observation.text
+        attempt.prompt = self.prompter.student(job.task, observation, attempt.past)
+        if job.student_skills is not None:
+            attempt.prompt = self.prompter.with_skills(attempt.prompt, job.student_skills)
+        seed = derive_seed(job.seed, attempt.number, len(attempt.past))
+        return Request(attempt.index, attempt.prompt.ids, self.temperature, seed)
+
+    def _act(self, attempt: _Attempt, completion: Completion) -> None:
+        prompt, skills = attempt.prompt, attempt.job.teacher_skills
+        assert prompt is not None
+        response = self.decode(completion.token_ids.tolist())
+        try:
+            action = self.env.parse(response)
+        except Exception as error:
+            self._observed.put((attempt, error))
+            return
+        if self.keep_turns:
+            turn = Turn(
+                prompt=prompt.message,
+                response=response,
+                action=action.text,
+                valid=action.valid and self.prompter.reasoned(response),
+                prompt_ids=prompt.ids,
+                token_ids=completion.token_ids,
+                sampler_logp=completion.logp,
+                teacher_prompt_ids=None if skills is None else self.prompter.with_skills(prompt, skills).ids,
+                shortened=prompt.shortened,
+            )
+            attempt.episode.turns.append(turn)
+        attempt.past.append(PastTurn(len(attempt.past) + 1, attempt.seen, action.text))
+        self._send(attempt, action.text)

@@ -1,0 +1,124 @@
+"""Sampling with the trainer's own model. It needs no extra install."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from pydantic import PositiveInt
+from torch import Tensor
+
+from craft.errors import CraftError
+from craft.policy.loading import load_policy
+from craft.policy.model import Policy
+from craft.policy.weights import stream_weights
+from craft.samplers.base import Completion, Request, Sampler, SamplerContext
+from craft.samplers.kv_batch import KVBatch
+
+
+@dataclass
+class _Row:
+    request: Request
+    random: np.random.Generator
+    """The row's own, so that what it draws does not depend on its neighbours."""
+    tokens: list[int] = field(default_factory=list)
+    logp: list[float] = field(default_factory=list)
+
+
+def _draw(logits: Tensor, rows: Sequence[_Row]) -> tuple[Tensor, Tensor]:
+    temperature = torch.tensor([[row.request.temperature] for row in rows], device=logits.device)
+    logp = (logits.float() / temperature.where(temperature > 0, 1.0)).log_softmax(-1)
+    cumulative = logp.exp().cumsum(-1, dtype=torch.float64)
+    if not cumulative[:, -1].isfinite().all():
+        raise CraftError("The model's logits are not finite.")
+    uniform = cumulative.new_tensor([[row.random.random()] for row in rows])
+    tokens = torch.searchsorted(cumulative, uniform * cumulative[:, -1:], right=True)
+    if (temperature == 0).any():
+        tokens = tokens.where(temperature > 0, logp.argmax(-1, keepdim=True))
+    return tokens[:, 0], logp.gather(-1, tokens)[:, 0]
+
+
+class TransformersSampler(Sampler):
+    """Finished rows leave the batch at once, and waiting ones join it."""
+
+    def __init__(self, max_batch: PositiveInt = 64) -> None:
+        self.max_batch = max_batch
+        self._waiting: deque[Request] = deque()
+        self._rows: list[_Row] = []
+        self._batch: KVBatch | None = None
+        self._may_stop: dict[int, bool] = {}
+
+    def start(self, context: SamplerContext) -> None:
+        self._context = context
+        if context.sharded:
+            # Ranks generate for unequal times, so they cannot gather each other's shards as they go.
+            self._policy = load_policy(context.source, context.model, context.dtype, trainable=False)
+
+    def sync(self, policy: Policy) -> None:
+        if not self._context.sharded:
+            self._policy = policy
+            return
+        parameters = dict(self._policy.to(self._context.device).model.named_parameters())
+        for name, tensor in stream_weights(policy.model):
+            parameters[name].copy_(tensor)
+
+    def sleep(self) -> None:
+        if self._context.sharded:
+            self._policy.cpu()
+
+    def submit(self, requests: Sequence[Request]) -> None:
+        self._waiting.extend(requests)
+
+    def finish(self) -> None:
+        self._waiting.clear()
+        self._rows, self._batch = [], None
+
+    @torch.no_grad()
+    def poll(self) -> list[Completion]:
+        with self._policy.autocast(self._context.device):
+            self._admit()
+            if self._batch is None:
+                return []
+            tokens, logp = _draw(self._batch.logits, self._rows)
+            finished, running = [], []
+            for index, (row, token, value) in enumerate(
+                zip(self._rows, tokens.tolist(), logp.tolist(), strict=True)
+            ):
+                row.tokens.append(token)
+                row.logp.append(value)
+                if self._has_ended(row.tokens):
+                    ids, values = np.array(row.tokens, np.int32), np.array(row.logp, np.float32)
+                    finished.append(Completion(row.request.id, ids, values))
+                else:
+                    running.append(index)
+            self._rows = [self._rows[index] for index in running]
+            if not running:
+                self._batch = None
+                return finished
+            if finished:
+                self._batch.keep(running)
+            self._batch.advance(tokens[running])
+            return finished
+
+    def _admit(self) -> None:
+        count = min(len(self._waiting), self.max_batch - len(self._rows))
+        # Joining copies the cache, so it waits until it would double the batch.
+        if count == 0 or count < len(self._rows) or (self._rows and not self._policy.share_prefixes):
+            return
+        requests = [self._waiting.popleft() for _ in range(count)]
+        batch = KVBatch.prefill(self._policy, [request.prompt for request in requests], self._context.device)
+        self._rows += [_Row(request, np.random.default_rng(request.seed)) for request in requests]
+        if self._batch is None:
+            self._batch = batch
+        else:
+            self._batch.extend(batch)
+
+    def _has_ended(self, tokens: list[int]) -> bool:
+        context, last = self._context, tokens[-1]
+        if last in context.source.end_ids or len(tokens) >= context.max_response_tokens:
+            return True
+        if last not in self._may_stop:
+            text = context.source.decode([last])
+            self._may_stop[last] = "\ufffd" in text or any(stop[-1] in text for stop in context.stop)
+        return self._may_stop[last] and any(stop in context.source.decode(tokens) for stop in context.stop)

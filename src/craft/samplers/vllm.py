@@ -1,0 +1,163 @@
+"""vLLM in the trainer's process, on every rank."""
+
+import importlib.util
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from pydantic import Field, PositiveInt
+
+from craft.errors import CraftError
+from craft.policy.model import Policy
+from craft.policy.weights import stream_weights
+from craft.ranks import Ranks
+from craft.samplers.base import Completion, Request, Sampler, SamplerContext
+
+
+@contextmanager
+def _named_failure(doing: str) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, ValueError, TypeError) as error:
+        raise CraftError(f"vLLM failed while {doing}: {type(error).__name__}: {error}") from error
+
+
+class VllmSampler(Sampler):
+    """Ranks that split one engine by tensor parallelism pool their requests and step it together."""
+
+    def __init__(
+        self,
+        tensor_parallel: PositiveInt = 1,
+        memory_fraction: Annotated[float, Field(gt=0, lt=1)] | None = None,
+        engine: dict[str, Any] | None = None,
+    ) -> None:
+        self.tensor_parallel = tensor_parallel
+        self.memory_fraction = memory_fraction
+        self._options = engine or {}
+        self._waiting: list[Request] = []
+        self._asleep = False
+
+    def check(self, ranks: int, max_tokens: int) -> None:
+        if importlib.util.find_spec("vllm") is None:
+            raise CraftError(
+                "vLLM is not installed. Run `pip install '.[vllm]'`, or use sampler=transformers."
+            )
+        if ranks % self.tensor_parallel:
+            raise CraftError(f"sampler.tensor_parallel={self.tensor_parallel} does not divide {ranks} ranks.")
+
+    def start(self, context: SamplerContext) -> None:
+        self._context = context
+        self._on_gpu = context.device.type == "cuda"
+        self._peers = Ranks.connect(self.tensor_parallel)
+        os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"  # Weights are handed over as tensors.
+        os.environ.setdefault("VLLM_NO_USAGE_STATS", "1")
+        os.environ.setdefault("VLLM_HOST_IP", "127.0.0.1")
+        os.environ.setdefault("VLLM_LOGGING_LEVEL", "ERROR")
+        if dist.is_initialized():
+            os.environ.update(RANK=str(dist.get_rank()), WORLD_SIZE=str(dist.get_world_size()))
+            os.environ.setdefault("LOCAL_RANK", "0")
+        from vllm import LLM
+
+        options = {
+            "model": str(context.source.folder),
+            "dtype": str(context.dtype).removeprefix("torch."),
+            "max_model_len": context.max_prompt_tokens + context.max_response_tokens,
+            "tensor_parallel_size": self.tensor_parallel,
+            "distributed_executor_backend": "external_launcher" if dist.is_initialized() else "uni",
+            "generation_config": "vllm",  # Not the model's own top-p, top-k and penalties.
+            "logprobs_mode": "processed_logprobs",  # After the temperature, as the trainer takes them.
+            "enable_prefix_caching": True,
+            "enable_sleep_mode": self._on_gpu,
+            "seed": 0,
+        }
+        if fixed := sorted(options.keys() & self._options.keys()):
+            raise CraftError(f"sampler.engine.{fixed[0]} follows from other settings, and cannot be given.")
+        options |= {"enforce_eager": not self._on_gpu, "use_tqdm_on_load": False}
+        if self._on_gpu:
+            options["gpu_memory_utilization"] = self.memory_fraction or context.memory_fraction
+        threads = torch.get_num_threads()
+        with _named_failure("starting"):
+            self._llm = LLM(**options | self._options)
+        torch.set_num_threads(threads)
+        self.sleep()
+
+    def sleep(self) -> None:
+        if self._on_gpu and not self._asleep:
+            self._llm.sleep(level=2)  # Drops the weights too: the next sync brings new ones.
+            self._asleep = True
+
+    def sync(self, policy: Policy) -> None:
+        with _named_failure("taking the new weights"):
+            if self._asleep:
+                torch.cuda.empty_cache()
+                self._llm.wake_up(tags=["weights"])
+            # Copies: vLLM may keep, and rework in place, the tensors that it is given.
+            weights = (
+                (name, tensor.to(self._context.dtype, copy=True))
+                for name, tensor in stream_weights(policy.model)
+            )
+            self._llm.collective_rpc("reload_weights", kwargs={"weights_iterator": weights})
+            if self._asleep:
+                torch.cuda.empty_cache()
+                self._llm.wake_up(tags=["kv_cache"])
+                self._asleep = False
+            if not self._llm.reset_prefix_cache():
+                raise CraftError("vLLM did not reset its prefix cache, which the old weights filled.")
+
+    def submit(self, requests: Sequence[Request]) -> None:
+        self._waiting += requests
+
+    def poll(self) -> list[Completion]:
+        return self._step(finished=False) or []
+
+    def finish(self) -> None:
+        self._waiting = []
+        while self._step(finished=True) is not None:
+            pass
+        engine = self._llm.llm_engine
+        engine.abort_request(list(engine.output_processor.request_states), internal=True)
+
+    def _step(self, finished: bool) -> list[Completion] | None:
+        """One step of the engine, or None once every peer has finished."""
+        peers = self._peers.gather((self._waiting, finished))
+        self._waiting = []
+        if all(done for _, done in peers):
+            return None
+        engine = self._llm.llm_engine
+        with _named_failure("generating"):
+            for peer, (requests, _) in enumerate(peers):
+                for request in requests:
+                    prompt = {"type": "token", "prompt_token_ids": request.prompt.tolist()}
+                    engine.add_request(f"{peer}-{request.id}", prompt, self._parameters(request))
+            outputs = engine.step()
+        completions = []
+        for output in outputs:
+            peer, request_id = map(int, output.request_id.split("-"))
+            if output.finished and peer == self._peers.rank:
+                reply = output.outputs[0]
+                if reply.finish_reason not in ("stop", "length"):
+                    raise CraftError(f"vLLM ended a request with {reply.finish_reason!r}.")
+                logp = [
+                    place[token].logprob for token, place in zip(reply.token_ids, reply.logprobs, strict=True)
+                ]
+                completions.append(
+                    Completion(request_id, np.array(reply.token_ids, np.int32), np.array(logp, np.float32))
+                )
+        return completions
+
+    def _parameters(self, request: Request) -> Any:
+        from vllm.sampling_params import RequestOutputKind, SamplingParams
+
+        return SamplingParams(
+            temperature=request.temperature,
+            seed=request.seed,
+            max_tokens=self._context.max_response_tokens,
+            stop=list(self._context.stop),
+            stop_token_ids=sorted(self._context.source.end_ids),
+            logprobs=0,
+            output_kind=RequestOutputKind.FINAL_ONLY,
+        )

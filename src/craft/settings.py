@@ -1,0 +1,135 @@
+"""The schema of configs/config.yaml. Defaults live there; types and ranges live here."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
+
+Share = Annotated[float, Field(ge=0, le=1)]
+Node = dict[str, Any]
+"""A `_target_` and its arguments, which that class checks."""
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+
+class LoraSettings(Section):
+    rank: NonNegativeInt
+    alpha: PositiveFloat
+    targets: str | list[str]
+
+
+class ModelSettings(Section):
+    path: str
+    chat_options: dict[str, Any]
+    activation_checkpointing: bool
+    share_prefixes: bool
+    lora: LoraSettings
+
+
+class RolloutSettings(Section):
+    train_split: str
+    tasks_per_step: PositiveInt
+    group_size: PositiveInt
+    max_turns: PositiveInt
+    max_response_tokens: PositiveInt
+    temperature: PositiveFloat
+    retries: NonNegativeInt
+    max_failure_rate: Share
+    env_timeout: PositiveFloat
+    holdout: Annotated[float, Field(ge=0, lt=1)]
+
+
+class PromptSettings(Section):
+    template: str
+    teacher_template: str
+    history: NonNegativeInt
+    max_tokens: PositiveInt
+    require_think: bool
+
+
+class SkillSettings(Section):
+    path: Path | None
+    retrieval: Literal["matched", "random"]
+
+
+class AdvantageSettings(Section):
+    over: Literal["turns", "episodes"]
+    malformed_penalty: NonNegativeFloat
+
+
+class UpdateSettings(Section):
+    lr: NonNegativeFloat
+    weight_decay: NonNegativeFloat
+    warmup_fraction: Share
+    max_grad_norm: PositiveFloat
+    mini_batch_turns: PositiveInt
+    micro_batch_tokens: PositiveInt
+    aggregation: Literal["token_mean", "turn_mean"]
+    old_logp: Literal["trainer", "sampler"]
+    importance_cap: Annotated[float, Field(ge=1)] | None
+    max_skipped_updates: PositiveInt
+    offload: Literal["auto", "none", "idle", "all"]
+
+    @model_validator(mode="after")
+    def _gap_is_corrected_once(self) -> Self:
+        if self.importance_cap is not None and self.old_logp == "sampler":
+            raise ValueError("importance_cap needs old_logp=trainer: otherwise there is no gap to correct")
+        return self
+
+
+class EvaluationSettings(Section):
+    split: str
+    every: NonNegativeInt
+    before_training: bool
+    temperature: NonNegativeFloat
+    max_tasks: PositiveInt | None
+    with_skills: bool
+
+
+class TrainerSettings(Section):
+    """Other keys go to `lightning.Trainer` as they are."""
+
+    model_config = ConfigDict(extra="allow")
+
+    accelerator: Literal["cpu", "gpu", "cuda", "auto"]
+    strategy: Literal["auto", "ddp", "fsdp"]
+    devices: PositiveInt | Annotated[list[NonNegativeInt], Field(min_length=1)] | Literal["auto", -1]
+    num_nodes: PositiveInt
+    precision: Literal["auto", "32-true", 32, "bf16-mixed"]
+
+
+class Settings(Section):
+    steps: PositiveInt
+    seed: NonNegativeInt
+    run_dir: str | None
+    ckpt_path: str | None
+    kl_weight: NonNegativeFloat
+    model: ModelSettings
+    rollout: RolloutSettings
+    prompt: PromptSettings
+    skills: SkillSettings
+    advantage: AdvantageSettings
+    update: UpdateSettings
+    evaluation: EvaluationSettings
+    trainer: TrainerSettings
+    env: Node
+    method: Node
+    sampler: Node
+    logger: dict[str, Node | None] = {}
+    callbacks: dict[str, Node | None] = {}
+
+    def evaluates_after(self, step: int) -> bool:
+        if step == 0:
+            return self.evaluation.before_training
+        return step == self.steps or (self.evaluation.every > 0 and step % self.evaluation.every == 0)

@@ -1,0 +1,107 @@
+"""Puts a run together and runs it."""
+
+import inspect
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import lightning
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
+from omegaconf import DictConfig, OmegaConf
+
+from craft.callbacks.controller import PhaseController
+from craft.callbacks.signals import StopOnSignal
+from craft.config import instantiate_all, read_settings
+from craft.datamodules.rollouts import RolloutDataModule
+from craft.errors import CraftError
+from craft.experiment import Experiment
+from craft.lit_module import CraftModule
+from craft.metrics_csv import MetricsCsv
+from craft.run_folder import RunFolder
+from craft.status import Status
+from craft.strategies import make_strategy
+
+# Lightning's other arguments would change what a step is, or have a key of their own.
+_TRAINER_EXTRAS = ("benchmark", "detect_anomaly", "deterministic", "max_time", "profiler")
+_GROUPS = ("experiment", "method", "env", "model", "sampler", "trainer", "ablation")
+
+
+def make_trainer(experiment: Experiment, **options: Any) -> lightning.Trainer:
+    hardware, extras = experiment.hardware, experiment.settings.trainer.model_extra or {}
+    if unknown := sorted(extras.keys() - set(_TRAINER_EXTRAS)):
+        known = (
+            "is set by craft"
+            if unknown[0] in inspect.signature(lightning.Trainer).parameters
+            else "is not a known key"
+        )
+        raise CraftError(f"trainer.{unknown[0]} {known}. These can be added: {', '.join(_TRAINER_EXTRAS)}.")
+    return lightning.Trainer(
+        accelerator=hardware.devices[0].type,
+        devices=[device.index for device in hardware.devices] if hardware.on_gpu else len(hardware.devices),
+        num_nodes=hardware.nodes,
+        strategy=make_strategy(hardware),
+        precision="32-true",  # The policy casts its own passes, so credit and losses stay in float32.
+        plugins=_cluster_plugins(),
+        max_epochs=experiment.settings.steps,
+        log_every_n_steps=1,
+        inference_mode=False,  # FSDP and the samplers keep tensors from evaluation for training.
+        use_distributed_sampler=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        **extras | options,
+    )
+
+
+def _cluster_plugins() -> list[Any]:
+    """Lightning's SLURM requeue would save from a signal handler, in the middle of a step."""
+    if SLURMEnvironment.detect() and not TorchElasticEnvironment.detect():
+        return [SLURMEnvironment(auto_requeue=False)]
+    return []
+
+
+class _OpenRunFolder(lightning.Callback):
+    def setup(self, trainer: lightning.Trainer, pl_module: Any, stage: str) -> None:
+        if trainer.is_global_zero:
+            pl_module.run.open()
+            for logger in trainer.loggers:
+                logger.log_hyperparams(pl_module.run.config)
+
+
+def train(config: DictConfig, choices: Mapping[str, Any]) -> CraftModule:
+    """`choices` names the option taken in each config group."""
+    given = read_settings(config)
+    run = RunFolder.choose(given.run_dir, given.ckpt_path, choices.get("experiment") or "run")
+    config = OmegaConf.merge(config, {"run_dir": str(run.path)})  # type: ignore[assignment]
+    experiment = Experiment.from_config(config)
+    settings = experiment.settings
+    resolved: Any = OmegaConf.to_container(config, resolve=True)
+    resolved |= {"choices": {group: choices.get(group) for group in _GROUPS}, "facts": experiment.env.facts()}
+    run.describe(resolved, experiment.identity())
+
+    os.environ["WANDB_RUN_ID"] = os.environ.get("WANDB_RUN_ID") or run.id  # A resume goes on in the same run.
+    status = Status()
+    callbacks = [_OpenRunFolder(), StopOnSignal(status)]
+    if law := experiment.method.control_law:
+        callbacks.append(PhaseController(law))
+    callbacks += instantiate_all("callbacks", settings.callbacks, lightning.Callback)
+    evaluate_first = (
+        settings.evaluates_after(run.start_step) and run.resumed.get("evaluated_step") != run.start_step
+    )
+    trainer = make_trainer(
+        experiment,
+        default_root_dir=run.path,
+        callbacks=callbacks,
+        logger=[MetricsCsv(run.metrics), *instantiate_all("logger", settings.logger, Logger)],  # type: ignore[type-abstract]
+        enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
+        num_sanity_val_steps=-1 if evaluate_first else 0,
+    )
+    module = CraftModule(experiment, status, run)
+    lightning.seed_everything(settings.seed % 2**32, verbose=False)
+    try:
+        trainer.fit(module, datamodule=RolloutDataModule(experiment, status), ckpt_path=run.resume_from)
+    finally:
+        experiment.sampler.close()
+        run.close()
+    return module

@@ -1,0 +1,160 @@
+"""Tiny models, a toy environment, and ways to run training in this process or in real ones."""
+
+import csv
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers
+from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
+
+from craft.config import compose
+from craft.envs import Action, Environment, Observation, Task
+from craft.training import train
+
+ROOT = Path(__file__).parents[1]
+CHATML = (
+    "{% for message in messages %}<|im_start|>{{ message.role }}\n{{ message.content }}<|im_end|>\n{% endfor %}"
+    "{% if add_generation_prompt %}<|im_start|>assistant\n"
+    "{% if enable_thinking is defined and not enable_thinking %}<think>\n\n</think>\n\n{% endif %}{% endif %}"
+)
+
+
+def make_model(folder, architecture="qwen2", seed=0, **changes):
+    """Random weights over bytes. As in Qwen, the model has more ids than the tokenizer."""
+    vocabulary = {symbol: i for i, symbol in enumerate(sorted(pre_tokenizers.ByteLevel.alphabet()))}
+    vocabulary["th"] = len(vocabulary)
+    core = Tokenizer(models.BPE(vocabulary, [("t", "h")]))
+    core.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    core.decoder = decoders.ByteLevel()
+    core.add_special_tokens(["<|endoftext|>", "<|im_start|>", "<|im_end|>"])
+    tokenizer = PreTrainedTokenizerFast(tokenizer_object=core, eos_token="<|im_end|>", chat_template=CHATML)
+    tokenizer.save_pretrained(folder)
+    shape = {
+        "vocab_size": 320,
+        "hidden_size": 64,
+        "intermediate_size": 96,
+        "num_hidden_layers": 2,
+        "num_attention_heads": 2,
+        "num_key_value_heads": 1,
+        "head_dim": 64,
+        "max_position_embeddings": 16384,
+        "initializer_range": 0.1,
+        "tie_word_embeddings": True,
+        "bos_token_id": None,
+        "pad_token_id": None,
+        "eos_token_id": tokenizer.eos_token_id,
+    }
+    torch.manual_seed(seed)
+    model = AutoModelForCausalLM.from_config(AutoConfig.for_model(architecture, **shape | changes))
+    model.save_pretrained(folder)
+    return folder
+
+
+class Parity(Environment):
+    """Any model earns varied rewards over episodes of varied length."""
+
+    stop = ("a", "e", "i", "o", "u", "0", "1", "2", "3", "4", "5", "6", "7", "8", "9")
+
+    def tasks(self, split):
+        kinds = ("pick_and_place_simple", "look_at_obj_in_light")
+        count = 10 if split == "train" else 5
+        return [Task(f"{split}-{n}", f"count to {n}", kinds[n % 2], f"shape {n // 2}") for n in range(count)]
+
+    def parse(self, response):
+        return Action(response, valid=len(response) % 3 > 0)
+
+    def play(self, task):
+        action = yield Observation("begin")
+        while (total := sum(action.encode(errors="replace"))) % 3:
+            action = yield Observation(f"then {total % 5}")
+        yield Observation("end", reward=total % 2, done=True, success=total % 2 == 1)
+
+
+def parity(model):
+    """Overrides for a quick run of `model` on `Parity`."""
+    return [
+        "experiment=smoke",
+        f"model.path={model}",
+        "~env",
+        "+env={_target_:support.Parity}",
+        "rollout.max_turns=3",
+        "rollout.max_response_tokens=6",
+        "rollout.tasks_per_step=3",
+        "update.mini_batch_turns=12",
+        "update.lr=1e-3",
+        f"skills.path={ROOT / 'tests/parity_skills'}",
+        "callbacks.report=null",
+    ]
+
+
+def run(folder, *overrides):
+    """Trains in this process, and returns the LightningModule."""
+    return train(compose([*overrides, f"run_dir={folder}"]), {})
+
+
+def start(*arguments, launcher=(), env=(), **options):
+    """`python train.py` as a real process, with its output in one pipe."""
+    path = {"PYTHONPATH": str(ROOT / "tests"), "MASTER_ADDR": "127.0.0.1"}
+    return subprocess.Popen(
+        [sys.executable, *launcher, str(ROOT / "train.py"), *map(str, arguments)],
+        env=os.environ | path | dict(env),
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
+        **options,
+    )
+
+
+def finish(process, succeeds=True, timeout=600):
+    try:
+        output, _ = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, 9)
+        raise
+    assert (process.returncode == 0) == succeeds, output
+    return output
+
+
+def launch(folder, *overrides, **options):
+    return finish(start(*overrides, f"run_dir={folder}", **options))
+
+
+def free_port():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return listener.getsockname()[1]
+
+
+def metrics(folder):
+    with (folder / "metrics.csv").open() as stream:
+        rows = list(csv.DictReader(stream))
+    steps = [int(row["step"]) for row in rows]
+    assert steps == sorted(set(steps))
+    return {int(row["step"]): {name: float(cell) for name, cell in row.items() if cell} for row in rows}
+
+
+def untimed(rows):
+    return {
+        step: {name: value for name, value in row.items() if "time/" not in name and "second" not in name}
+        for step, row in rows.items()
+    }
+
+
+def records(folder, step):
+    lines = (folder / f"rollouts/step_{step:06d}.jsonl").read_text().splitlines()
+    return [json.loads(line) for line in lines]
+
+
+def checkpoint(folder):
+    return torch.load(folder / "checkpoints/last.ckpt", weights_only=True)
+
+
+def same_weights(first, second):
+    first, second = checkpoint(first)["state_dict"], checkpoint(second)["state_dict"]
+    return first.keys() == second.keys() and all(torch.equal(first[name], second[name]) for name in first)
