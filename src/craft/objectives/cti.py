@@ -23,21 +23,29 @@ def sibling_cti(
     The pool holds the siblings with a finite gap at the token's position. An empty pool gives 0.
     """
     _, row = episode.unique_consecutive(return_inverse=True)
-    logits = _at_own_position(gap.where(gap.isfinite(), -torch.inf), row, position, -torch.inf)
-    logits.scatter_(0, row[None], -torch.inf)
-    siblings = (logits > -torch.inf).sum(0)
-    weights = logits.sub_(logits.amax(0)).div_(temperature).softmax(0)
+    gaps = _table(gap.where(gap.isfinite(), -torch.inf), row, position, missing=-torch.inf)
+    advantages = _table(advantage, row, position, missing=0.0)
+    present = gaps > -torch.inf
+    siblings = (present.sum(0) - present.long())[row, position]
+    # One episode at a time, so that memory is not quadratic in the group's size.
+    estimates = torch.stack([_leave_out(own, gaps, advantages, temperature) for own in range(len(gaps))])
+    return estimates[row, position].where(siblings > 0, 0.0), siblings
+
+
+def _leave_out(own: int, gaps: Tensor, advantages: Tensor, temperature: float) -> Tensor:
+    logits = gaps.clone()
+    logits[own] = -torch.inf
+    weights = ((logits - logits.amax(0)) / temperature).softmax(0)
     # Differences first, so that equal advantages give exactly 0. Pillar 3 reads only the sign of the
     # credit, and would act on rounding error at full strength.
-    differences = _at_own_position(advantage, row, position, 0.0).sub_(advantage)
-    return (weights * differences).sum(0).where(siblings > 0, 0.0), siblings
+    return (weights * (advantages - advantages[own])).sum(0)
 
 
-def _at_own_position(values: Tensor, row: Tensor, position: Tensor, missing: float) -> Tensor:
-    """[G, T]: each episode's value at the position of each token."""
+def _table(values: Tensor, row: Tensor, position: Tensor, missing: float) -> Tensor:
+    """[episodes, positions]"""
     table = values.new_full((int(row.max()) + 1, int(position.max()) + 1), missing)
     table[row, position] = values
-    return table.index_select(1, position)
+    return table
 
 
 def single_rollout_cti(gap: Tensor, advantage: Tensor) -> Tensor:
