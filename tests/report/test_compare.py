@@ -105,6 +105,7 @@ def test_bookkeeping_does_not_split_seeds(labels, tmp_path):
             {
                 "ckpt_path": f"{seed}.ckpt",
                 "logger.name": seed,
+                "callbacks.checkpoints.every": seed,
                 "sampler.seed": seed,
                 "env.seed": 0,
                 "callbacks.save.folder": str(tmp_path / str(seed) / "checkpoints"),

@@ -37,7 +37,7 @@ def test_a_resaved_file_reads_like_the_clean_one(tmp_path, form):
     [
         ("", "no header"),
         ("epoch,loss\n1,2\n", "no header"),
-        ("step,a,A\n1,2,3\n", "line 1: two columns are named a"),
+        ("step,a,a\n1,2,3\n", "line 1: two columns are named a"),
         ("step,a\n1,2\n1,3\n", "line 3: step 1 has a row already"),
         ("step,a\n1.5,2\n", "line 2: step must be"),
         ("step,a\nnan,2\n", "line 2: step must be"),
@@ -60,6 +60,11 @@ def test_nan_is_a_value_and_an_empty_cell_is_not(tmp_path):
     series = read_metrics(tmp_path / "metrics.csv")["a"]
     assert list(series) == [1, 3]
     assert math.isnan(series[1]) and series[3] == -math.inf
+
+
+def test_names_that_differ_only_in_case_stay_apart(tmp_path):
+    (tmp_path / "metrics.csv").write_text("step,val/success/NQ,val/success/nq\n1,2,3\n")
+    assert read_metrics(tmp_path / "metrics.csv") == {"val/success/NQ": {1: 2}, "val/success/nq": {1: 3}}
 
 
 def test_a_file_past_the_limit_is_refused(tmp_path, monkeypatch):

@@ -79,7 +79,8 @@ def compare(runs: Sequence[Run], metrics: Sequence[str], step: int | None) -> Co
         notes.append(
             f"These differ as well, along with the choices in the labels: {', '.join(keys[:8])}{more}."
         )
-    names = dict.fromkeys(metric.lower() for metric in metrics)
+    logged = {name for run in kept for name in run.metrics}
+    names = dict.fromkeys(metric if metric in logged else metric.lower() for metric in metrics)
     return Comparison(variants, [column for name in names for column in _columns(kept, name, step)], notes)
 
 

@@ -17,7 +17,7 @@ _Row = tuple[int, list[str]]
 
 
 def read_metrics(path: Path) -> dict[str, Series]:
-    """Every metric that has a value, by its name in lower case."""
+    """Every metric that has a value, by its name: in lower case, unless case alone tells two apart."""
     delimiter, names, rows = _read_table(path)
     cells = [(name, cell) for _, row in rows for name, cell in zip(names, row, strict=False) if cell]
     # A column without a single digit holds somebody's remarks.
@@ -63,6 +63,8 @@ def _read_table(path: Path) -> tuple[str, list[str], list[_Row]]:
             names = [cell.lower() for cell in row]
             if "step" not in names:
                 continue
+            # A data set may have the task types NQ and nq.
+            names = [cell if names.count(name) > 1 else name for name, cell in zip(names, row, strict=True)]
             if repeated := [name for name in names if name and names.count(name) > 1]:
                 raise CraftError(f"{path}, line {line}: two columns are named {repeated[0]}.")
             return delimiter, names, rows[index + 1 :]

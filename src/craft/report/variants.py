@@ -9,7 +9,8 @@ from typing import Any
 from craft.errors import CraftError
 from craft.report.runs import Run, spell
 
-_BOOKKEEPING = ("seed", "run_dir", "ckpt_path", "logger", "choices.logger", "hydra")
+_OBSERVERS = ("checkpoints", "records", "progress", "report")
+_BOOKKEEPING = ("seed", "run_dir", "ckpt_path", "logger", *(f"callbacks.{name}" for name in _OBSERVERS))
 _SET_ANY_KEY = ("choices.experiment", "choices.env", "choices.ablation")
 _UNSET = "(unset)"
 _Settings = dict[str, str]
