@@ -1,6 +1,6 @@
 """Settings that are checked when a method is built."""
 
-from typing import Annotated, TypeVar, dataclass_transform
+from typing import Annotated, TypeVar, cast, dataclass_transform
 
 import pydantic
 from pydantic import ConfigDict, Field
@@ -19,4 +19,4 @@ Count = Annotated[int, Field(ge=1, strict=True)]
 def checked(cls: type[_T]) -> type[_T]:
     """Makes a frozen dataclass that refuses unknown keys, wrong types, NaN and infinity."""
     config = ConfigDict(extra="forbid", allow_inf_nan=False)
-    return pydantic.dataclasses.dataclass(frozen=True, kw_only=True, config=config)(cls)
+    return cast(type[_T], pydantic.dataclasses.dataclass(frozen=True, kw_only=True, config=config)(cls))
