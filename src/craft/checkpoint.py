@@ -1,5 +1,7 @@
 """The checkpoint file: Lightning's layout, with an entry of ours under `craft`."""
 
+import io
+import logging
 import pickle
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,7 +14,23 @@ from craft.errors import CraftError
 from craft.files import write_atomically
 from craft.policy.weights import laid_out_like, trained_parameters
 
+log = logging.getLogger(__name__)
+
 VERSION = 1
+
+
+def loadable_states(states: Mapping[str, Any]) -> dict[str, Any]:
+    """Leaves out a callback's state if `read_checkpoint` would refuse the whole file for it."""
+    kept = {}
+    for name, state in states.items():
+        try:
+            torch.save(state, buffer := io.BytesIO())
+            torch.load(io.BytesIO(buffer.getvalue()), map_location="cpu", weights_only=True)
+        except (pickle.PickleError, AttributeError, TypeError):
+            log.warning("The state of %s is not saved: it must be tensors and plain Python data.", name)
+        else:
+            kept[name] = state
+    return kept
 
 
 def write_checkpoint(checkpoint: dict[str, Any], path: Path) -> None:

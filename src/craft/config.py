@@ -85,8 +85,8 @@ def build(section: str, node: Node, base: type[T]) -> T:
     if inspect.isabstract(cls):
         raise CraftError(f"{target} must define {', '.join(sorted(cls.__abstractmethods__))}.")  # type: ignore[attr-defined]
     with config_errors(section):
-        if pydantic.dataclasses.is_pydantic_dataclass(cls):
-            return cls(**arguments)  # type: ignore[return-value]
+        if hasattr(cls, "__pydantic_validator__"):  # It checks its own arguments.
+            return cls(**arguments)
         if cls.__init__ is object.__init__:
             if arguments:
                 raise CraftError(f"Bad configuration: {section}.{next(iter(arguments))} is not a known key.")

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from lightning.pytorch.strategies import DDPStrategy
 
+from craft.checkpoint import loadable_states
 from craft.datamodules.batching import mini_batches, select
 from craft.datamodules.rollouts import Rollouts
 from craft.episode import Group, Turn
@@ -21,7 +22,7 @@ from craft.errors import CraftError, RunStopped
 from craft.experiment import Experiment
 from craft.gradients import clip_gradients, move_moments
 from craft.memory import plan_memory
-from craft.methods import Coefficients, Tokens
+from craft.methods import Coefficients
 from craft.objectives.aggregation import token_weights
 from craft.policy.loading import load_policy
 from craft.policy.lora import adapters_off
@@ -30,10 +31,10 @@ from craft.policy.weights import trained_parameters
 from craft.ranks import Ranks
 from craft.run_folder import RunFolder
 from craft.samplers import SamplerContext
-from craft.scoring import Scorer, assign_advantages, assign_credit, per_token, spread
+from craft.scoring import Scorer, as_tokens, assign_advantages, assign_credit, per_token, spread
 from craft.seeding import derive_seed
 from craft.status import Status
-from craft.step_metrics import evaluation_metrics, training_metrics
+from craft.step_metrics import evaluation_metrics, throughput_metrics, training_metrics
 
 log = logging.getLogger(__name__)
 
@@ -121,7 +122,9 @@ class CraftModule(lightning.LightningModule):
             metrics |= self._assign_credit(groups, turns)
             with self.status.timed("update"):
                 metrics |= self._update(turns, Coefficients(step, self.lam, self.mu))
-            metrics |= self._throughput(turns, metrics["time/rollout"])
+            counts = self.ranks.gather(self.status.tokens)
+            metrics |= throughput_metrics(turns, counts, self.status.seconds, metrics["time/rollout"])
+            self.status.tokens.clear()
         metrics |= {f"time/{phase}": seconds for phase, seconds in self.status.seconds.items()}
         metrics["time/step"] = metrics["time/rollout"] + metrics["time/sync"] + time.perf_counter() - started
         self.status.seconds.clear()
@@ -223,7 +226,8 @@ class CraftModule(lightning.LightningModule):
                 loss = statistics.sum() * 0
                 if own := [turns[index] for index in batch.indices]:
                     weight = spread(weights[batch.indices], own).to(statistics)
-                    for name, term in self.method.terms(self._tokens(own, statistics), coefficients).items():
+                    tokens = as_tokens(own, statistics, self.method, self.settings.update.importance_cap)
+                    for name, term in self.method.terms(tokens, coefficients).items():
                         value = (weight * term.values).sum()
                         totals[name] = totals.get(name, 0) + value.detach()
                         if term.weight:
@@ -237,26 +241,6 @@ class CraftModule(lightning.LightningModule):
             for name, total in share.items():
                 terms[name] += total
         return terms, gaps
-
-    def _tokens(self, turns: Sequence[Turn], statistics: torch.Tensor) -> Tokens:
-        def read(name: str) -> Any:
-            values = per_token(turns, name)
-            return None if values is None else values.to(statistics)
-
-        cap = self.settings.update.importance_cap
-        return Tokens(
-            logp=statistics[0],
-            entropy=statistics[1],
-            rival=statistics[2] if self.method.rivals else None,
-            old=read("old_logp"),
-            ref=read("ref_logp"),
-            teacher=read("teacher_logp"),
-            credit=read("credit"),
-            advantage=spread([turn.advantage for turn in turns], turns).to(statistics),
-            importance=None
-            if cap is None
-            else (read("old_logp") - read("sampler_logp")).exp().clamp(max=cap),
-        )
 
     def _sampler_gap(self, turns: Sequence[Turn], first_batch: list[torch.Tensor]) -> dict[str, float]:
         """Over the step's tokens; with no pass for `old`, over the first mini-batch's, before it is applied."""
@@ -281,22 +265,6 @@ class CraftModule(lightning.LightningModule):
             )
         if not applied:
             log.warning("Step %d: the gradient is not finite, so one update is skipped.", step)
-
-    def _throughput(self, turns: Sequence[Turn], rollout_seconds: float) -> dict[str, float]:
-        counts = self.ranks.gather(self.status.tokens.copy())
-        self.status.tokens.clear()
-        sampled = sum(len(turn.token_ids) for turn in turns)
-        batch, computed = (sum(count[name] for count in counts) for name in ("batch", "computed"))
-        seconds = sum(
-            self.status.seconds.get(phase, 0) for phase in ("old", "teacher", "reference", "update")
-        )
-        return {
-            "tokens/sampled": sampled,
-            "tokens/sampled_per_second": sampled / rollout_seconds,
-            "tokens/batch": batch,
-            "tokens/computed": computed,
-            "tokens/batch_per_second": batch / seconds,
-        }
 
     def validation_step(self, batch: Rollouts) -> None:
         figures = evaluation_metrics(batch.episodes, self.settings.rollout.holdout)
@@ -336,6 +304,7 @@ class CraftModule(lightning.LightningModule):
         # A run resumes between steps, so Lightning's record of where its loops stood is not needed.
         del checkpoint["loops"]
         checkpoint["epoch"] = checkpoint["global_step"] = self.completed_steps
+        checkpoint["callbacks"] = loadable_states(checkpoint.get("callbacks", {}))
         checkpoint["craft"] = self.run.checkpoint_entry() | {
             "evaluated_step": self.evaluated_step,
             "evaluations": self.evaluations,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from craft.datamodules.batching import MicroBatch, micro_batches, select
 from craft.episode import Group, TokenValues, Turn
-from craft.methods import Method, ScoredGroup
+from craft.methods import Method, ScoredGroup, Tokens
 from craft.objectives.advantage import group_advantages
 from craft.policy.model import Pair, Policy
 from craft.ranks import Ranks
@@ -26,6 +27,29 @@ def per_token(turns: Sequence[Turn], name: str) -> Tensor | None:
 def spread(values: Sequence[float] | Tensor, turns: Sequence[Turn]) -> Tensor:
     """One value for each turn, repeated for each of its tokens."""
     return torch.as_tensor(values).repeat_interleave(torch.tensor([len(turn.token_ids) for turn in turns]))
+
+
+def as_tokens(
+    turns: Sequence[Turn], statistics: Tensor, method: Method, importance_cap: float | None
+) -> Tokens:
+    """What a method's loss reads: the policy's `statistics` for the turns, beside their scores."""
+
+    def read(name: str) -> Any:
+        values = per_token(turns, name)
+        return None if values is None else values.to(statistics)
+
+    old = read("old_logp")
+    return Tokens(
+        logp=statistics[0],
+        entropy=statistics[1],
+        rival=statistics[2] if method.rivals else None,
+        old=old,
+        ref=read("ref_logp"),
+        teacher=read("teacher_logp"),
+        credit=read("credit"),
+        advantage=spread([turn.advantage for turn in turns], turns).to(statistics),
+        importance=(old - read("sampler_logp")).exp().clamp(max=importance_cap) if importance_cap else None,
+    )
 
 
 def _by_turn(values: Tensor, lengths: Sequence[int]) -> list[TokenValues]:

@@ -98,15 +98,17 @@ class EvaluationSettings(Section):
 
 
 class TrainerSettings(Section):
-    """Other keys go to `lightning.Trainer` as they are."""
-
-    model_config = ConfigDict(extra="allow")
-
     accelerator: Literal["cpu", "gpu", "cuda", "auto"]
     strategy: Literal["auto", "ddp", "fsdp"]
     devices: PositiveInt | Annotated[list[NonNegativeInt], Field(min_length=1)] | Literal["auto", -1]
     num_nodes: PositiveInt
     precision: Literal["auto", "32-true", 32, "bf16-mixed"]
+    # Passed on as they are. Lightning's other arguments would change what a step is.
+    benchmark: bool | None = None
+    detect_anomaly: bool = False
+    deterministic: bool | Literal["warn"] | None = None
+    max_time: Annotated[str, Field(pattern=r"^\d+:\d+:\d+:\d+$")] | None = None
+    profiler: Literal["simple", "advanced", "pytorch"] | None = None
 
 
 class Settings(Section):

@@ -2,13 +2,13 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import torch
 from torchmetrics import MeanMetric
 
 from craft.datamodules.tasks import is_held_out
-from craft.episode import Episode
+from craft.episode import Episode, Turn
 
 _Z_95 = 1.959963984540054
 
@@ -43,6 +43,25 @@ def training_metrics(episodes: Sequence[Episode]) -> dict[str, float]:
         figures["response_tokens"] = _mean(len(turn.token_ids) for turn in turns)
         figures["shortened_prompts"] = sum(turn.shortened for turn in turns)
     return {f"train/{name}": value for name, value in figures.items()}
+
+
+def throughput_metrics(
+    turns: Sequence[Turn],
+    counts: Sequence[Mapping[str, int]],
+    seconds: Mapping[str, float],
+    rollout_seconds: float,
+) -> dict[str, float]:
+    """`counts` are each rank's tokens, over the scoring passes and the update."""
+    sampled = sum(len(turn.token_ids) for turn in turns)
+    batch, computed = (sum(count[name] for count in counts) for name in ("batch", "computed"))
+    passes = sum(seconds.get(phase, 0) for phase in ("old", "teacher", "reference", "update"))
+    return {
+        "tokens/sampled": sampled,
+        "tokens/sampled_per_second": sampled / rollout_seconds,
+        "tokens/batch": batch,
+        "tokens/computed": computed,
+        "tokens/batch_per_second": batch / passes,
+    }
 
 
 def evaluation_metrics(episodes: Sequence[Episode], holdout: float) -> dict[str, float]:

@@ -1,6 +1,5 @@
 """Puts a run together and runs it."""
 
-import inspect
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +14,6 @@ from craft.callbacks.controller import PhaseController
 from craft.callbacks.signals import StopOnSignal
 from craft.config import instantiate_all, read_settings
 from craft.datamodules.rollouts import RolloutDataModule
-from craft.errors import CraftError
 from craft.experiment import Experiment
 from craft.lit_module import CraftModule
 from craft.metrics_csv import MetricsCsv
@@ -23,20 +21,12 @@ from craft.run_folder import RunFolder
 from craft.status import Status
 from craft.strategies import make_strategy
 
-# Lightning's other arguments would change what a step is, or have a key of their own.
-_TRAINER_EXTRAS = ("benchmark", "detect_anomaly", "deterministic", "max_time", "profiler")
+_PASSED_ON = {"benchmark", "detect_anomaly", "deterministic", "max_time", "profiler"}
 _GROUPS = ("experiment", "method", "env", "model", "sampler", "trainer", "ablation")
 
 
 def make_trainer(experiment: Experiment, **options: Any) -> lightning.Trainer:
-    hardware, extras = experiment.hardware, experiment.settings.trainer.model_extra or {}
-    if unknown := sorted(extras.keys() - set(_TRAINER_EXTRAS)):
-        known = (
-            "is set by craft"
-            if unknown[0] in inspect.signature(lightning.Trainer).parameters
-            else "is not a known key"
-        )
-        raise CraftError(f"trainer.{unknown[0]} {known}. These can be added: {', '.join(_TRAINER_EXTRAS)}.")
+    hardware, settings = experiment.hardware, experiment.settings
     return lightning.Trainer(
         accelerator=hardware.devices[0].type,
         devices=[device.index for device in hardware.devices] if hardware.on_gpu else len(hardware.devices),
@@ -44,13 +34,14 @@ def make_trainer(experiment: Experiment, **options: Any) -> lightning.Trainer:
         strategy=make_strategy(hardware),
         precision="32-true",  # The policy casts its own passes, so credit and losses stay in float32.
         plugins=_cluster_plugins(),
-        max_epochs=experiment.settings.steps,
+        max_epochs=settings.steps,
+        check_val_every_n_epoch=settings.evaluation.every or settings.steps,
         log_every_n_steps=1,
         inference_mode=False,  # FSDP and the samplers keep tensors from evaluation for training.
         use_distributed_sampler=False,
         enable_progress_bar=False,
         enable_model_summary=False,
-        **extras | options,
+        **settings.trainer.model_dump(include=_PASSED_ON) | options,
     )
 
 
@@ -74,8 +65,11 @@ def train(config: DictConfig, choices: Mapping[str, Any]) -> CraftModule:
     given = read_settings(config)
     run = RunFolder.choose(given.run_dir, given.ckpt_path, choices.get("experiment") or "run")
     config = OmegaConf.merge(config, {"run_dir": str(run.path)})  # type: ignore[assignment]
+    settings = read_settings(config)
+    # Before the experiment, which may download for minutes.
+    chosen_callbacks = instantiate_all("callbacks", settings.callbacks, lightning.Callback)
+    loggers = instantiate_all("logger", settings.logger, Logger)  # type: ignore[type-abstract]
     experiment = Experiment.from_config(config)
-    settings = experiment.settings
     resolved: Any = OmegaConf.to_container(config, resolve=True)
     resolved |= {"choices": {group: choices.get(group) for group in _GROUPS}, "facts": experiment.env.facts()}
     run.describe(resolved, experiment.identity())
@@ -85,7 +79,7 @@ def train(config: DictConfig, choices: Mapping[str, Any]) -> CraftModule:
     callbacks = [_OpenRunFolder(), StopOnSignal(status)]
     if law := experiment.method.control_law:
         callbacks.append(PhaseController(law))
-    callbacks += instantiate_all("callbacks", settings.callbacks, lightning.Callback)
+    callbacks += chosen_callbacks
     evaluate_first = (
         settings.evaluates_after(run.start_step) and run.resumed.get("evaluated_step") != run.start_step
     )
@@ -93,7 +87,7 @@ def train(config: DictConfig, choices: Mapping[str, Any]) -> CraftModule:
         experiment,
         default_root_dir=run.path,
         callbacks=callbacks,
-        logger=[MetricsCsv(run.metrics), *instantiate_all("logger", settings.logger, Logger)],  # type: ignore[type-abstract]
+        logger=[MetricsCsv(run.metrics), *loggers],
         enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
         num_sanity_val_steps=-1 if evaluate_first else 0,
     )
