@@ -5,6 +5,7 @@ env:
   products: small # 1,000 products, or full for 1.18 million
   goals: synthetic # or human
   test_goals: 500
+  max_train_goals: 100000 # a fixed sample where there are more: the full set has millions
   nouns: auto # or spacy, approximate
   mirror: https://huggingface.co/datasets/YWZBrandon/webshop-data/resolve/main
 

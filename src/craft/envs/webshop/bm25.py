@@ -5,13 +5,13 @@ lengths as Lucene does, which decides the order of the results that an agent see
 """
 
 import math
-import re
 from array import array
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 
 import numpy as np
+import regex
 import Stemmer
 from numpy.typing import NDArray
 
@@ -21,11 +21,17 @@ STOP_WORDS = frozenset(
     "there these they this to was will with".split()
 )
 
-# Unicode's word boundaries: some marks join two letters, others two digits; an ideograph stands alone.
-_IDEOGRAPH = "\u3040-\u309f\u3400-\u9fff"
-_PART = rf"[^\W{_IDEOGRAPH}\xb2\xb3\xb9\xbc-\xbe]+"
-_JOINT = r"(?<=[^\W\d_])[.:'\u2018\u2019\xb7](?=[^\W\d_])|(?<=\d)[.,;'\u2018\u2019](?=\d)"
-_WORD = re.compile(rf"{_PART}(?:(?:{_JOINT}){_PART})*|[{_IDEOGRAPH}]")
+# Unicode's word boundaries: some marks join two letters and others two digits, and an emoji is a word.
+_WORD = regex.compile(
+    r"""(?x)
+    (?: [\p{WB=ALetter}\p{WB=Numeric}\p{WB=ExtendNumLet}]++ \p{WB=Extend}*+
+        (?: (?<=\p{WB=ALetter}) [\p{WB=MidLetter}\p{WB=MidNumLet}'] (?=\p{WB=ALetter})
+          | (?<=\p{WB=Numeric}) [\p{WB=MidNum}\p{WB=MidNumLet}'] (?=\p{WB=Numeric}) )?+ )++
+    | [\p{Extended_Pictographic}\p{Han}\p{Hiragana}] \p{WB=Extend}*+
+    | [\u2605\u2607-\u2612\u2614-\u2685\u2690-\u2705\u2708-\u2712\u2765-\u2767]  # Emoji in Lucene 8's day.
+    | \p{WB=Katakana}++ | \p{WB=Hebrew_Letter}++ | \p{Line_Break=Complex_Context}++
+    """
+)
 _PORTER = Stemmer.Stemmer("porter", 0)
 
 
@@ -36,9 +42,13 @@ def terms(text: str) -> list[str]:
 @lru_cache(maxsize=100_000)
 def _term(word: str) -> str:
     word = word.removesuffix("'s").removesuffix("\u2019s")
-    if word in STOP_WORDS:
+    if word in STOP_WORDS or not word.strip("_"):
         return ""
-    return _PORTER.stemWord(word) if len(word) > 2 else word
+    stem = _PORTER.stemWord(word) if len(word) > 2 else word
+    # Lucene has Porter's two later rules, by which "assembly" finds "assemble".
+    if stem.endswith("bli"):
+        return _PORTER.stemWord(f"{stem[:-1]}e")
+    return stem[:-1] if stem.endswith("logi") else stem
 
 
 class Indexer:

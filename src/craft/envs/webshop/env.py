@@ -12,7 +12,7 @@ from craft.envs.webshop.nouns import NounChoice, resolve
 from craft.envs.webshop.session import Session
 from craft.envs.webshop.shop import Shop, load_shop
 from craft.envs.webshop.sources import MIRROR, Size, Sources
-from craft.envs.webshop.splits import Tasks, split_goals
+from craft.envs.webshop.splits import split_goals
 from craft.episode import Task
 from craft.errors import CraftError
 from craft.files import cache_dir
@@ -27,6 +27,7 @@ class WebShop(Environment):
         products: Size = "small",
         goals: GoalSource = "synthetic",
         test_goals: PositiveInt = 500,
+        max_train_goals: PositiveInt = 100_000,
         nouns: NounChoice = "auto",
         mirror: str = MIRROR,
     ) -> None:
@@ -34,6 +35,7 @@ class WebShop(Environment):
         self._products = products
         self._goals = goals
         self._test_goals = test_goals
+        self._max_train_goals = max_train_goals
         self._nouns = resolve(nouns)
         self._mirror = mirror
 
@@ -46,8 +48,8 @@ class WebShop(Environment):
         return load_shop(folder, self._products, self._nouns)
 
     @cached_property
-    def _splits(self) -> dict[str, Tasks]:
-        return split_goals(self.shop.catalogue, self._goals, self._test_goals)
+    def _splits(self) -> dict[str, list[Task]]:
+        return split_goals(self.shop.catalogue, self._goals, self._test_goals, self._max_train_goals)
 
     def _folder(self) -> Path:
         if self._data_dir is not None:

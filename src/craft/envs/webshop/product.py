@@ -89,6 +89,8 @@ def read_human(entry: Any) -> list[Instruction]:
 
 def _instruction(fields: dict[str, Any], options: list[str]) -> Instruction:
     attributes = _texts(fields, "instruction_attributes")
+    if not attributes:
+        raise ValueError('"instruction_attributes" is empty')
     return Instruction(text=_text(fields, "instruction"), attributes=attributes, options=options)
 
 
