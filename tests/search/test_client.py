@@ -73,6 +73,23 @@ def test_searches_are_concurrent_and_each_gets_its_own_reply(folder, serve):
         assert list(pool.map(lambda query: look_up(env, query), queries)) == list(map(shown, queries))
 
 
+def test_every_thread_keeps_its_connection(folder, serve, caplog):
+    together, ports = threading.Barrier(24, timeout=20), set()
+
+    def respond(request):
+        request.protocol_version, request.close_connection = "HTTP/1.1", False
+        if request.json["queries"] == ["x"]:
+            ports.add(request.client_address[1])
+            together.wait()
+        return search_r1(request)
+
+    env = connect(folder, serve(respond).url, retries=0)
+    with ThreadPoolExecutor(24) as pool:
+        for _ in range(2):
+            assert set(pool.map(lambda query: look_up(env, query), "x" * 24)) == {shown("x")}
+    assert (len(ports), caplog.text) == (24, "")
+
+
 def silent(request):
     request.rfile.read(1)  # Until the client hangs up.
 

@@ -44,7 +44,7 @@ class RetrievalClient:
         self._url, self._top_k, self._timeout, self._retries = endpoint(url), top_k, timeout, retries
         self._session = requests.Session()
         self._session.trust_env = False  # A proxy for the internet must not get a cluster's own traffic.
-        self._session.mount(self._url.partition("//")[0], HTTPAdapter(pool_maxsize=max(1, connections)))
+        self._session.mount(f"{urlsplit(self._url).scheme}://", HTTPAdapter(pool_maxsize=max(1, connections)))
         self._batched = True
         self._known_query: str | None = None
         self._outage: str | None = None
