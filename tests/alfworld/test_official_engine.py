@@ -13,43 +13,68 @@ from craft.envs.alfworld.official import OfficialGame
 
 pytestmark = pytest.mark.textworld
 
+GAMES, STEPS = 84, 25
 
-@pytest.fixture
-def quick_oracle(monkeypatch):
+
+@pytest.fixture(scope="module")
+def quick_oracle():
     """Most of the official engine's time goes on parsing the same text again. Its logic is untouched."""
     import fast_downward
     from textworld.logic import Rule
 
     translate = lru_cache(maxsize=1)(fast_downward.pddl2sas)
-    # The second, optimised translation serves only the expert's plans.
-    monkeypatch.setattr(fast_downward, "pddl2sas", lambda domain, problem, **_: translate(domain, problem))
-    monkeypatch.setattr(Rule, "parse_conjunctive_query", cache(Rule.parse_conjunctive_query))
+    with pytest.MonkeyPatch.context() as patch:
+        # The second, optimised translation serves only the expert's plans.
+        patch.setattr(fast_downward, "pddl2sas", lambda domain, problem, **_: translate(domain, problem))
+        patch.setattr(Rule, "parse_conjunctive_query", cache(Rule.parse_conjunctive_query))
+        yield
 
 
-def compare(path, steps, rng, walk):
-    ours, commands, taken = load_game(path), [], set()
-    with closing(OfficialGame(path)) as official:
-        state = official.reset()
-        assert ours.reset() == state, path
-        for _ in range(steps):
-            commands.append(walk(rng, state.admissible, commands))
-            taken |= {commands[-1].split()[0]} if commands[-1] in state.admissible else {"refused"}
-            state = official.step(commands[-1])
-            assert ours.step(commands[-1]) == state, (path, commands)
-    return taken
-
-
-def test_random_walks_over_every_real_game(real_data, quick_oracle, walk):
+@pytest.fixture(scope="module")
+def games(real_data):
     paths = sorted((real_data / "alfworld").rglob("game.tw-pddl"))
-    assert len(paths) == 84
-    rng = random.Random(0)
-    verbs = set().union(*(compare(path, 25, rng, walk) for path in paths))
-    assert {"go", "open", "close", "take", "move", "put", "examine", "look", "help", "refused"} <= verbs
+    assert len(paths) == GAMES
+    return paths
+
+
+def wander(game, walk, seed, steps):
+    """The commands of a seeded walk, and the state before the first and after each."""
+    rng, commands, states = random.Random(seed), [], [game.reset()]
+    for _ in range(steps):
+        commands.append(walk(rng, states[-1].admissible, commands))
+        states.append(game.step(commands[-1]))
+    return commands, states
+
+
+def verbs(commands, states):
+    pairs = zip(commands, states[:-1], strict=True)
+    return {command.split()[0] if command in state.admissible else "refused" for command, state in pairs}
+
+
+def compare(path, commands, states):
+    with closing(OfficialGame(path)) as official:
+        assert official.reset() == states[0], path
+        for done, command in enumerate(commands, 1):
+            assert official.step(command) == states[done], (path, commands[:done])
+
+
+@pytest.mark.parametrize("number", range(GAMES))
+def test_a_random_walk_in_a_real_game(games, quick_oracle, walk, number):
+    compare(games[number], *wander(load_game(games[number]), walk, number, STEPS))
+
+
+def test_those_walks_use_every_common_verb(games, walk):
+    walks = [wander(load_game(path), walk, number, STEPS) for number, path in enumerate(games)]
+    used = set().union(*(verbs(*each) for each in walks))
+    assert {"go", "open", "close", "take", "move", "put", "examine", "look", "help", "refused"} <= used
+    assert {"use", "clean", "slice"} <= used  # The recorded solutions heat and cool.
 
 
 def test_a_long_walk_in_another_domain(tmp_path, add_trial, quick_oracle, walk):
-    verbs = compare(add_trial(tmp_path), 300, random.Random(0), walk)
-    assert verbs == {"walk", "grab", "drop", "flip", "read", "refused"}
+    path = add_trial(tmp_path)
+    commands, states = wander(load_game(path), walk, 0, 300)
+    compare(path, commands, states)
+    assert verbs(commands, states) == {"walk", "grab", "drop", "flip", "read", "refused"}
 
 
 def test_the_official_loader_lists_the_same_games(mixed_folder):
