@@ -114,6 +114,13 @@ def test_answers_keep_their_spelling(tmp_path):
     assert [task.data for task in tasks] == [("[REC]",), ("NA",), ("007",), ("None",)]
 
 
+@pytest.mark.parametrize("cell", ["1969.0", "1969.00", "1.969E+03", "1.969e+03", '"1,969"'])
+def test_a_number_as_a_spreadsheet_writes_it_is_matched_by_the_plain_one(tmp_path, cell):
+    (task,) = read(tmp_path, "a.csv", f"question,answer\nq,{cell}")
+    assert exact_match("1969", task.data) and exact_match(cell, task.data)
+    assert not exact_match("1970", task.data)
+
+
 @pytest.mark.parametrize(
     "row",
     [

@@ -25,6 +25,7 @@ _ARTICLES = re.compile(r"\b(?:a|an|the)\b")
 _NO_PUNCTUATION = str.maketrans("", "", string.punctuation)
 _QUOTED = r"""'(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*\""""
 _PRINTED_LIST = re.compile(rf"\[\s*(?:(?:{_QUOTED})[\s,]*)+\]")
+_EXPORTED_NUMBER = re.compile(r"-?\d{1,30}(\.00?|(\.\d+)?[Ee]\+[0-4]\d)", re.ASCII)
 
 
 def normalise(text: str) -> str:
@@ -92,6 +93,9 @@ def _accepted(row: dict[str, Any], where: str) -> tuple[str, ...]:
 
 def _listed(cell: str, where: str) -> Any:
     """A list that was saved as text, by a JSON writer, Python or NumPy. Other text is one answer."""
+    if _EXPORTED_NUMBER.fullmatch(cell):
+        # Pandas and spreadsheets write 1969 as 1969.0 or 1.969E+03, but a version may really be 2.0.
+        return [Decimal(cell), cell]
     if not cell.startswith("["):
         return cell
     try:
