@@ -52,11 +52,11 @@ def config_errors(section: str = "") -> Iterator[None]:
         raise CraftError(f"Bad configuration: {error}") from error
 
 
-def compose(overrides: Sequence[str], config_dir: Path | None = None) -> DictConfig:
+def compose(overrides: Sequence[str], config_dir: Path | None = None, name: str = "config") -> DictConfig:
     """What `craft train` would compose. `config_dir` holds the user's own config groups."""
     search = [] if config_dir is None else [f"hydra.searchpath=['file://{config_dir.resolve()}']"]
     with config_errors(), hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
-        return hydra.compose("config", [*overrides, *search])
+        return hydra.compose(name, [*overrides, *search])
 
 
 def read_settings(config: DictConfig) -> Settings:

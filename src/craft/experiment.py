@@ -48,11 +48,11 @@ class Experiment:
         method = build("method", settings.method, Method)
         sampler = build("sampler", settings.sampler, Sampler)  # type: ignore[type-abstract]
         env = build("env", settings.env, Environment)  # type: ignore[type-abstract]
-        skills = _read_skills(settings, method, train)
+        skills = read_skills(settings, method, train)
         hardware = Hardware.find(settings.trainer)
 
         env.prepare()
-        train_tasks = _training_tasks(env, settings) if train else []
+        train_tasks = training_tasks(env, settings) if train else []
         val_tasks = fixed_sample(read_split(env, settings.evaluation.split), settings.evaluation.max_tasks)
 
         source = ModelSource.open(settings.model.path, weights)
@@ -61,14 +61,9 @@ class Experiment:
         prompter = Prompter(
             source.tokenizer, **dict(settings.prompt), chat_options=settings.model.chat_options
         )
-        max_prompt_tokens = _longest_prompt(prompter, skills, train_tasks + val_tasks)
+        max_prompt_tokens = longest_prompt(prompter, skills, train_tasks + val_tasks)
         max_tokens = max_prompt_tokens + settings.rollout.max_response_tokens
-        context = getattr(source.config.get_text_config(), "max_position_embeddings", max_tokens)
-        if max_tokens > context:
-            raise CraftError(
-                f"Skills, prompt.max_tokens and rollout.max_response_tokens add up to {max_tokens} tokens, "
-                f"and the model's context is {context}."
-            )
+        check_context(source, max_tokens)
         sampler.check(hardware.ranks, max_tokens)
         return cls(
             settings,
@@ -98,7 +93,16 @@ class Experiment:
         }
 
 
-def _read_skills(settings: Settings, method: Method, train: bool) -> Skills | None:
+def check_context(source: ModelSource, max_tokens: int) -> None:
+    context = getattr(source.config.get_text_config(), "max_position_embeddings", max_tokens)
+    if max_tokens > context:
+        raise CraftError(
+            f"Skills, prompt.max_tokens and rollout.max_response_tokens add up to {max_tokens} tokens, "
+            f"and the model's context is {context}."
+        )
+
+
+def read_skills(settings: Settings, method: Method, train: bool) -> Skills | None:
     needed = settings.evaluation.with_skills or method.skills_in_prompt or (train and method.needs_teacher)
     if not needed:
         return None
@@ -107,7 +111,7 @@ def _read_skills(settings: Settings, method: Method, train: bool) -> Skills | No
     return Skills(settings.skills.path, settings.skills.retrieval, settings.seed)
 
 
-def _training_tasks(env: Environment, settings: Settings) -> list[Task]:
+def training_tasks(env: Environment, settings: Settings) -> list[Task]:
     tasks = read_split(env, settings.rollout.train_split)
     if holdout := settings.rollout.holdout:
         tasks = [task for task in tasks if not is_held_out(task, holdout)]
@@ -116,7 +120,7 @@ def _training_tasks(env: Environment, settings: Settings) -> list[Task]:
     return tasks
 
 
-def _longest_prompt(prompter: Prompter, skills: Skills | None, tasks: list[Task]) -> int:
+def longest_prompt(prompter: Prompter, skills: Skills | None, tasks: list[Task]) -> int:
     """Also tries the template on the longest tasks, so that it cannot fail hours into a run."""
     for task in sorted(tasks, key=lambda task: len(task.text.encode(errors="replace")))[-64:]:
         prompt = prompter.student(task, Observation("text", ["action"]), [PastTurn(1, "text", "action")])

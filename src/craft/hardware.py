@@ -27,8 +27,9 @@ class Hardware:
         return self.devices[0].type == "cuda"
 
     @classmethod
-    def find(cls, settings: TrainerSettings) -> "Hardware":
-        gpus, wanted = torch.cuda.device_count(), settings.devices
+    def find(cls, settings: TrainerSettings, planned_gpus: int = 0) -> "Hardware":
+        """With `planned_gpus`, what they would come to on a machine with that many recent GPUs."""
+        gpus, wanted = planned_gpus or torch.cuda.device_count(), settings.devices
         on_gpu = settings.accelerator != "cpu" and (gpus > 0 or settings.accelerator != "auto")
         if on_gpu and not gpus:
             raise CraftError(
@@ -44,6 +45,6 @@ class Hardware:
         if strategy == "auto":
             strategy = "ddp" if len(devices) * settings.num_nodes > 1 else "single"
         # Read from the properties, which opens no CUDA context on another rank's device.
-        has_bf16 = on_gpu and torch.cuda.get_device_properties(devices[0]).major >= 8
+        has_bf16 = on_gpu and (planned_gpus > 0 or torch.cuda.get_device_properties(devices[0]).major >= 8)
         mixed = settings.precision == "bf16-mixed" or (settings.precision == "auto" and has_bf16)
         return cls(devices, settings.num_nodes, strategy, torch.bfloat16 if mixed else torch.float32)

@@ -58,13 +58,13 @@ class CraftModule(lightning.LightningModule):
         self.evaluations: dict[int, dict[str, float]] = {}
         self._skipped_in_a_row = 0
         self._sampler_is_current = False
-        self._memory = plan_memory(experiment)
         # In a list, to keep it out of the module tree: DDP must not wrap it, nor Lightning move it.
         self._reference: list[Policy] = []
 
     def setup(self, stage: str) -> None:
         experiment, rollout = self.experiment, self.settings.rollout
         self.ranks = Ranks.connect()
+        self._memory = plan_memory(experiment, self.ranks)
         self.scorer = Scorer(
             self.ranks, self.status, rollout.temperature, self.settings.update.micro_batch_tokens
         )
@@ -243,7 +243,7 @@ class CraftModule(lightning.LightningModule):
         return terms, gaps
 
     def _sampler_gap(self, turns: Sequence[Turn], first_batch: list[torch.Tensor]) -> dict[str, float]:
-        """Over the step's tokens; with no pass for `old`, over the first mini-batch's, before it is applied."""
+        """Over the step's tokens. With no pass for `old`, over the first mini-batch's."""
         if self.settings.update.old_logp == "trainer":
             gaps = [turn.old_logp - turn.sampler_logp for turn in turns if turn.old_logp is not None]
         else:

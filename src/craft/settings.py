@@ -14,6 +14,8 @@ from pydantic import (
     model_validator,
 )
 
+from craft.errors import CraftError
+
 Share = Annotated[float, Field(ge=0, le=1)]
 Node = dict[str, Any]
 """A `_target_` and its arguments, which that class checks."""
@@ -130,6 +132,12 @@ class Settings(Section):
     sampler: Node
     logger: dict[str, Node | None] = {}
     callbacks: dict[str, Node | None] = {}
+
+    @model_validator(mode="after")
+    def _only_shards_can_all_be_offloaded(self) -> Self:
+        if self.update.offload == "all" and self.trainer.strategy != "fsdp":
+            raise CraftError("update.offload=all needs trainer=fsdp, which also runs on one GPU.")
+        return self
 
     def evaluates_after(self, step: int) -> bool:
         if step == 0:

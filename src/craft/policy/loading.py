@@ -12,6 +12,7 @@ from torch.distributed.fsdp import CPUOffloadPolicy, MixedPrecisionPolicy, Offlo
 from torch.distributed.tensor import DTensor
 from torch.utils.checkpoint import checkpoint
 from transformers import AutoModelForCausalLM
+from transformers.utils.logging import set_tqdm_hook
 
 from craft.errors import CraftError
 from craft.policy.lora import add_adapters
@@ -22,6 +23,7 @@ from craft.settings import ModelSettings
 
 
 def _read_model(source: ModelSource, share_prefixes: bool) -> Any:
+    earlier = set_tqdm_hook(lambda bar, args, options: bar(*args, **options | {"disable": True}))
     try:
         model, report = AutoModelForCausalLM.from_pretrained(
             source.folder,
@@ -32,12 +34,14 @@ def _read_model(source: ModelSource, share_prefixes: bool) -> Any:
         )
     except (OSError, RuntimeError, SafetensorError) as error:
         raise CraftError(f"Cannot load the weights in {source.folder}: {error}") from error
+    finally:
+        set_tqdm_hook(earlier)
     if report["missing_keys"]:
         raise CraftError(f"The weights in {source.folder} lack {sorted(report['missing_keys'])[:3]}.")
     return model
 
 
-def _layers(model: Any) -> list[nn.Module]:
+def layers_of(model: Any) -> list[nn.Module]:
     """The transformer blocks: the entries of the model's largest list of modules."""
     lists = [module for module in model.modules() if isinstance(module, nn.ModuleList)]
     return list(max(lists, key=lambda found: sum(p.numel() for p in found.parameters()), default=[]))
@@ -70,7 +74,7 @@ def load_policy(
     policy.requires_grad_(trainable)
     if trainable and settings.lora.rank:
         add_adapters(policy.model, settings.lora)
-    layers = _layers(policy.model)
+    layers = layers_of(policy.model)
     if trainable and settings.activation_checkpointing:
         # Transformers' own switch works only in training mode, which would bring dropout back.
         for layer in layers:

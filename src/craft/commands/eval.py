@@ -1,0 +1,83 @@
+"""Play every task of a split once, and give the success rate by task type with 95% intervals.
+
+  craft eval ckpt_path=RUN/checkpoints/last.ckpt evaluation.split=valid_unseen
+  craft eval experiment=alfworld_qwen3b model.path=FOLDER out=result.json
+
+With ckpt_path, the run's own config is the base. out=FILE also writes the result as JSON.
+"""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from craft.commands.arguments import override_parser, printable, take
+from craft.errors import CraftError
+from craft.files import write_text
+
+_FORMAT = {"format": "craft-eval", "version": 1}
+
+
+def main(arguments: list[str]) -> None:
+    options = override_parser("eval", __doc__).parse_intermixed_args(arguments)
+    name = take(options.overrides, "out")
+    if out := name and Path(name).expanduser():
+        _check_destination(out)
+
+    from craft.commands.evaluation import evaluate
+
+    if result := evaluate(options.overrides, options.config_dir):
+        print(printable(_as_table(result)))
+        if out:
+            write_text(out, json.dumps(_FORMAT | result, indent=1) + "\n")
+            print(f"Wrote {out}")
+
+
+def _check_destination(out: Path) -> None:
+    """Before the evaluation, which may take an hour."""
+    try:
+        if out.exists():
+            with out.open("rb") as stream:
+                if json.dumps(_FORMAT["format"]).encode() not in stream.read(64):
+                    raise CraftError(f"out={out} exists and is not an earlier result, so it is left alone.")
+        folder = next(folder for folder in out.absolute().parents if folder.exists())
+    except OSError as error:
+        raise CraftError(f"Cannot write out={out}: {error.strerror}") from error
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise CraftError(f"Cannot write out={out}: {folder} is not a writable folder.")
+
+
+def _as_table(result: dict[str, Any]) -> str:
+    weights = f"{result['checkpoint']}, step {result['step']}" if result["checkpoint"] else result["model"]
+    lines = [
+        weights,
+        f"Split {result['split']}, temperature {result['temperature']:g}, seed {result['seed']}",
+    ]
+    for name, scores in result["results"].items():
+        overall = scores["overall"]
+        rows = [*((kind or "other", row) for kind, row in scores["by_type"].items()), ("all", overall)]
+        title = name.replace("_", " ")
+        width = max(len(label) for label in (title, *(label for label, _ in rows)))
+        scored = "score" in overall
+        lines += ["", f"{title:<{width}}  tasks  success      95% interval" + "  score" * scored]
+        for label, row in rows:
+            lines.append(
+                f"{label:<{width}} {row['tasks']:6d}  {row['success']:7.1%}"
+                f"  {row['success_low']:6.1%} to {row['success_high']:6.1%}"
+                + f" {100 * row.get('score', 0):6.1f}"
+                * scored
+            )
+        if "success_macro" in overall:
+            lines.append(f"Mean over types: {overall['success_macro']:.1%}")
+        if "ood_gap" in overall:
+            lines.append(
+                f"Seen templates: {overall['success_seen']:.1%}; held out: {overall['success_held_out']:.1%}"
+            )
+        if lost := scores["lost_episodes"]:
+            lines.append(f"Left out, because the environment raised: {lost}")
+    if (asked := result["tasks"]) < result["tasks_in_split"]:
+        lines.append(
+            f"\nThese are {asked} of the split's {result['tasks_in_split']} tasks. "
+            "evaluation.max_tasks=null plays them all."
+        )
+    return "\n".join(lines)
