@@ -1,0 +1,28 @@
+"""WebShop under the real training loop."""
+
+import pytest
+
+from craft.envs.webshop import nouns
+from craft.errors import CraftError
+
+pytestmark = pytest.mark.slow
+
+
+def test_a_resume_never_switches_the_source_of_nouns(folder, tiny_model, tmp_path, monkeypatch):
+    from support import metrics, run
+
+    if nouns.resolve("auto") != "spacy":
+        pytest.skip("spaCy's en_core_web_sm is not installed")
+    overrides = [
+        *("experiment=webshop_qwen3b", f"model.path={tiny_model()}", "sampler=transformers", "trainer=cpu"),
+        *(f"env.data_dir={folder}", "env.test_goals=2", "method=grpo", "callbacks.report=null"),
+        *("rollout.tasks_per_step=1", "rollout.group_size=2", "rollout.max_turns=1"),
+        "rollout.max_response_tokens=2",
+    ]
+    with monkeypatch.context() as before_spacy:
+        before_spacy.setattr(nouns, "entry_points", lambda group: [])
+        run(tmp_path / "run", *overrides, "steps=1")
+    with pytest.raises(CraftError, match=r"nouns.*approximate.*spacy"):
+        run(tmp_path / "run", *overrides, "steps=2", "ckpt_path=last")
+    run(tmp_path / "run", *overrides, "steps=2", "ckpt_path=last", "env.nouns=approximate")
+    assert {"val/score", "val/success"} <= metrics(tmp_path / "run")[2].keys()
