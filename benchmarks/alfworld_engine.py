@@ -45,7 +45,7 @@ def play_group(engine: str, path: Path, episodes: int, steps: int) -> tuple[floa
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data", type=Path, default=os.environ.get("CRAFT_TEST_DATA"))
-    parser.add_argument("--games", type=int, default=3, help="drawn at random, one group each")
+    parser.add_argument("--games", type=int, default=2, help="drawn at random, one group each")
     parser.add_argument("--episodes", type=int, default=8)
     parser.add_argument("--steps", type=int, default=50)
     options = parser.parse_args()

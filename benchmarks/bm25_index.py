@@ -3,7 +3,7 @@
     python benchmarks/bm25_index.py
 
 Passages have a title and 100 words, drawn from a Zipf law over two million. A query is eight words
-of one passage. bm25s, which builds in memory, runs on the smallest corpus for comparison.
+of one passage.
 """
 
 import argparse
@@ -27,13 +27,15 @@ COLUMNS = ("build s", "heap MB", "resident MB", "disk MB", "median ms", "p95 ms"
 
 
 def vocabulary(random: np.random.Generator) -> np.ndarray:
-    """As in English, rarer words are longer: a passage comes to about 640 characters."""
+    """As in English, rarer words are longer: a passage comes to about 640 characters.
+
+    A row is a space, the word, and zeros to fill it.
+    """
     lengths = np.clip(np.log10(np.arange(1, VOCABULARY + 1)) + 3, 3, 10).astype(int)
     letters = random.integers(ord("a"), ord("z") + 1, (VOCABULARY, 10), dtype=np.uint8)
     letters[np.arange(10) >= lengths[:, None]] = 0
-    words = letters.view("S10").ravel().astype(str).astype(object)
-    words[: len(COMMONEST)] = COMMONEST
-    return words
+    letters.view("S10")[: len(COMMONEST), 0] = COMMONEST
+    return np.insert(letters, 0, ord(" "), axis=1)
 
 
 def generate(folder: Path, size: int, words: np.ndarray, random: np.random.Generator) -> None:
@@ -42,11 +44,13 @@ def generate(folder: Path, size: int, words: np.ndarray, random: np.random.Gener
         for start in range(0, size, 10_000):
             # Log-uniform ranks: the chance of rank r falls as 1 / r.
             ranks = (VOCABULARY ** random.random((min(10_000, size - start), 102))).astype(int) - 1
-            for number, row in enumerate(words[ranks].tolist(), start):
-                contents = f'\\"{row[0]} {row[1]}\\"\\n{" ".join(row[2:])}'
+            for number, row in enumerate(words.take(ranks, axis=0), start):
+                passage = row.tobytes().translate(None, b"\0").decode()
+                first, second, text = passage.split(maxsplit=2)
+                contents = f'\\"{first} {second}\\"\\n{text}'
                 corpus.write(f'{{"id": "{number}", "contents": "{contents}"}}\n')
                 if number % max(1, size // QUERIES) == 0:
-                    queries.append(" ".join(row[:8]))
+                    queries.append(" ".join(passage.split()[:8]))
     (folder / "queries.json").write_text(json.dumps(queries))
 
 
@@ -110,6 +114,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--sizes", type=int, nargs=2, default=[100_000, 1_000_000])
     parser.add_argument("--scratch", type=Path, help="a folder on disk, with 2 kB free for each passage")
+    parser.add_argument(
+        "--bm25s", action="store_true", help="also run that in-memory library, on the smaller"
+    )
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
@@ -123,7 +130,7 @@ def main() -> None:
     for size in (small, large):
         with tempfile.TemporaryDirectory(dir=options.scratch) as scratch:
             generate(Path(scratch), size, words, random)
-            if size == small:
+            if options.bm25s and size == small:
                 show("bm25s", size, measure("bm25s", Path(scratch)))
             results[size] = measure("craft", Path(scratch))
             show("craft", size, results[size])
