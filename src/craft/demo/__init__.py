@@ -1,0 +1,1 @@
+"""The demo's small model, and the code that builds it."""

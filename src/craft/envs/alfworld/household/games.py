@@ -1,0 +1,136 @@
+"""Houses, the games that are set in them, and their `game.tw-pddl` form."""
+
+import random
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from craft.seeding import derive_seed
+
+THINGS = {
+    "fetch": ("book", "key", "pen"),
+    "wash": ("mug", "plate", "pan"),
+    "heat": ("egg", "potato", "soup"),
+    "cool": ("milk", "juice", "melon"),
+}
+"""What each type of task asks for."""
+STORES = ("basket 1", "cabinet 1", "closet 1", "drawer 1", "shelf 1")
+TARGETS = ("bed 1", "bench 1", "counter 1", "desk 1", "sofa 1", "table 1")
+MACHINES = ("machine 1", "machine 2", "machine 3")
+TREATMENTS = ("wash", "heat", "cool")
+SPLITS = ("train", "test", "warm_start")
+
+_BYSTANDERS = 4
+_STRAY_CHANCE = 0.1
+
+
+@dataclass(frozen=True)
+class House:
+    """The habits that all games in one house share. No observation states them."""
+
+    stores: Mapping[str, str]
+    """Where each thing is usually kept."""
+    machines: Mapping[str, str]
+    """The machine for each treatment."""
+
+    @classmethod
+    def draw(cls, rng: random.Random) -> "House":
+        stores: dict[str, str] = {}
+        for things in THINGS.values():
+            stores.update(zip(things, rng.sample(STORES, len(things)), strict=True))
+        return cls(stores, dict(zip(TREATMENTS, rng.sample(MACHINES, len(MACHINES)), strict=True)))
+
+    def skill(self, kind: str) -> str:
+        """The habits that matter to one type of task, as its skill states them."""
+        places = ", ".join(f"{thing} in {self.stores[thing]}" for thing in THINGS[kind])
+        return f"Usually {places}." + (f" Use {self.machines[kind]}." if kind in TREATMENTS else "")
+
+
+HOME = House(
+    stores={
+        "book": "shelf 1",
+        "key": "drawer 1",
+        "pen": "basket 1",
+        "mug": "cabinet 1",
+        "plate": "shelf 1",
+        "pan": "closet 1",
+        "egg": "basket 1",
+        "potato": "drawer 1",
+        "soup": "cabinet 1",
+        "milk": "closet 1",
+        "juice": "cabinet 1",
+        "melon": "basket 1",
+    },
+    machines={"wash": "machine 2", "heat": "machine 3", "cool": "machine 1"},
+)
+"""The house of the `train` and `test` games, which the packaged skills describe."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that one game contains."""
+
+    kind: str
+    thing: str
+    target: str
+    places: tuple[tuple[str, str], ...]
+    """Each thing that is present and its store, sorted."""
+    machines: tuple[str, ...]
+    """The machine for each of `TREATMENTS`."""
+
+    @classmethod
+    def draw(cls, house: House, kind: str, split: str, rng: random.Random) -> "Layout":
+        others = [thing for things in THINGS.values() for thing in things]
+        thing, target = rng.choice(THINGS[kind]), rng.choice(TARGETS)
+        others.remove(thing)
+        while True:
+            places = sorted(
+                (present, rng.choice(STORES) if rng.random() < _STRAY_CHANCE else house.stores[present])
+                for present in [thing, *rng.sample(others, _BYSTANDERS)]
+            )
+            layout = cls(kind, thing, target, tuple(places), tuple(house.machines[t] for t in TREATMENTS))
+            # Content alone decides the split, so no two splits can hold one game, whatever their sizes.
+            if SPLITS[layout.digest % len(SPLITS)] == split:
+                return layout
+
+    @property
+    def digest(self) -> int:
+        return derive_seed(self.kind, self.thing, self.target, str(self.places), str(self.machines))
+
+    @property
+    def goal(self) -> str:
+        return f"{self.kind} the {self.thing} for the {self.target.split()[0]}."
+
+    def game_file(self) -> dict[str, object]:
+        """The contents of this game's `game.tw-pddl`."""
+        spots = " ".join(map(_symbol, ("hall 1", *STORES, *TARGETS, *MACHINES)))
+        things = " ".join(_symbol(f"{thing} 1") for thing, _ in self.places)
+        facts = [f"(near you {_symbol('hall 1')})"]
+        facts += [f"(lies {_symbol(f'{thing} 1')} {_symbol(store)})" for thing, store in self.places]
+        facts += [f"({t}er {_symbol(m)})" for t, m in zip(TREATMENTS, self.machines, strict=True)]
+        wanted = _symbol(f"{self.thing} 1")
+        treated = f"({self.kind}ed {wanted})" if self.kind in TREATMENTS else ""
+        problem = (
+            "(define (problem chore) (:domain household)\n"
+            f"(:objects you - person {spots} - spot {things} - thing)\n"
+            f"(:init {' '.join(facts)})\n"
+            f"(:goal (and (lies {wanted} {_symbol(self.target)}) {treated})))\n"
+        )
+        return {
+            "pddl_domain": _packaged("domain.pddl"),
+            "grammar": _packaged("grammar.twl2"),
+            "pddl_problem": problem,
+            "solvable": True,
+        }
+
+
+def _symbol(name: str) -> str:
+    """ALFWorld shows `word_bar_*` as the word and a number, counting from the last such symbol."""
+    word, number = name.split()
+    return f"{word}_bar_{9 - int(number)}"
+
+
+@cache
+def _packaged(name: str) -> str:
+    return Path(__file__).with_name(name).read_text(encoding="utf-8")
