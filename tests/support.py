@@ -8,12 +8,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import lightning
+import psutil
 import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
 from craft.config import compose
 from craft.envs import Action, Environment, Observation, Task
+from craft.policy.weights import trained_parameters, whole
 from craft.training import train
 
 ROOT = Path(__file__).parents[1]
@@ -90,6 +93,57 @@ def parity(model):
         f"skills.path={ROOT / 'tests/parity_skills'}",
         "callbacks.report=null",
     ]
+
+
+class Spy(lightning.Callback):
+    """Keeps each step's starting weights and episodes, and each update's clipped gradient."""
+
+    def __init__(self, out=None):
+        Spy.weights, Spy.batches, Spy.gradients = [], [], []
+        self.out = out
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        Spy.weights.append({n: whole(p).clone() for n, p in trained_parameters(module.policy).items()})
+        Spy.batches.append(batch)
+
+    def on_before_optimizer_step(self, trainer, module, optimizer):
+        Spy.gradients.append({n: whole(p.grad).cpu().clone() for n, p in trained_parameters(module).items()})
+
+    def on_train_end(self, trainer, module):
+        if self.out and trainer.is_global_zero:
+            torch.save(Spy.gradients, module.run.path / self.out)
+
+
+class PoisonSecondRank(lightning.Callback):
+    """Makes the second rank's first loss NaN."""
+
+    done = False
+
+    def on_before_backward(self, trainer, module, loss):
+        if trainer.global_rank == 1 and not self.done:
+            self.done = True
+            loss.register_hook(lambda gradient: gradient * torch.nan)
+
+
+class ResidentMemory(lightning.Callback):
+    def on_train_batch_end(self, trainer, module, *_):
+        module.log("resident_mb", psutil.Process().memory_info().rss / 1e6, batch_size=1)
+
+
+def spy(out="null"):
+    return f"+callbacks.spy={{_target_:support.Spy,out:{out}}}"
+
+
+def plain_logp(model, prompt, response, temperature=1.0):
+    """One unpadded pass with logits everywhere: the response's log-probabilities and entropies."""
+    ids = torch.tensor([[*prompt, *response]], device=model.device).long()
+    logp = (model(ids).logits[0, len(prompt) - 1 : -1].float() / temperature).log_softmax(-1)
+    return logp.gather(1, ids[0, len(prompt) :, None])[:, 0], -(logp.exp() * logp).sum(-1)
+
+
+def relative_error(found, expected):
+    found, expected = (torch.cat([part.detach().flatten() for part in parts]) for parts in (found, expected))
+    return float((found - expected).norm() / expected.norm())
 
 
 def run(folder, *overrides):

@@ -8,7 +8,7 @@ import torch
 
 from craft.experiment import Experiment
 from craft.hardware import Hardware
-from craft.memory_estimate import GIB, Estimate, Shape, Workload
+from craft.memory_estimate import GIB, Estimate, Workload
 from craft.ranks import Ranks
 from craft.samplers.vllm import VllmSampler
 
@@ -133,16 +133,7 @@ class Fit:
 
 def plan_memory(experiment: Experiment, ranks: Ranks | None = None) -> MemoryPlan:
     """All of `ranks` call it together. A run that seems not to fit is warned, and goes on."""
-    workload = Workload(
-        Shape.of(experiment.source.config, experiment.settings.model),
-        experiment.settings,
-        experiment.hardware,
-        experiment.sampler,
-        experiment.method.needs_reference,
-        experiment.max_prompt_tokens,
-        training=bool(experiment.train_tasks),
-    )
-    fit = Fit.choose(workload, Capacity.find(experiment.hardware, ranks or Ranks()))
+    fit = Fit.choose(Workload.of(experiment), Capacity.find(experiment.hardware, ranks or Ranks()))
     if problem := fit.problem():
         log.warning("This run may not fit in memory. %s `craft check` shows the parts.", problem)
     if experiment.hardware.on_gpu:

@@ -9,6 +9,7 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from craft.datamodules.batching import MAX_SHARING
+from craft.experiment import Experiment
 from craft.hardware import Hardware
 from craft.policy.head import LOGITS_PER_CHUNK
 from craft.policy.loading import layers_of
@@ -107,6 +108,18 @@ class Workload:
     needs_reference: bool
     max_prompt_tokens: int
     training: bool = True
+
+    @classmethod
+    def of(cls, experiment: Experiment) -> "Workload":
+        return cls(
+            Shape.of(experiment.source.config, experiment.settings.model),
+            experiment.settings,
+            experiment.hardware,
+            experiment.sampler,
+            experiment.method.needs_reference,
+            experiment.max_prompt_tokens,
+            training=bool(experiment.train_tasks),
+        )
 
     def estimate(self, offload: str) -> Estimate:
         working = {"rollout": self._rollout()}

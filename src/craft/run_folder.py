@@ -77,8 +77,8 @@ class RunFolder:
             return
         if changed := differences(self.resumed["identity"], identity):
             raise CraftError(
-                f"Cannot resume from {self.resume_from}: {'; '.join(changed)}. Give the overrides that the run "
-                "began with, or start anew from its weights with `craft export` and model.path."
+                f"Cannot resume from {self.resume_from}: {'; '.join(changed)}. Give the overrides that "
+                "the run began with, or start anew from its weights with `craft export` and model.path."
             )
         if config["steps"] < self.start_step:
             raise CraftError(

@@ -1,0 +1,150 @@
+"""Shared prefixes and chunked logits change no log-probability and no gradient."""
+
+import numpy as np
+import pytest
+import torch
+from support import plain_logp, relative_error
+from transformers import AutoModelForCausalLM
+
+from craft.datamodules.batching import micro_batches
+from craft.policy import head, prefix_tree
+from craft.policy.loading import load_policy
+from craft.policy.model import Pair
+from craft.policy.prefix_tree import PrefixTree
+from craft.policy.source import ModelSource
+from craft.policy.weights import stream_weights
+from craft.settings import ModelSettings
+
+DEVICES = ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)]
+
+
+def ragged(seed, count=12):
+    """Prompts that branch off one another anywhere, with repeats, and one that is a prefix of another."""
+    rng = np.random.default_rng(seed)
+
+    def draw(longest):
+        return rng.integers(0, 320, rng.integers(1, longest), dtype=np.int32)
+
+    pairs = [Pair(draw(60), draw(12))]
+    for _ in range(count):
+        parent = pairs[rng.integers(len(pairs))]
+        prompt = np.concatenate([parent.inputs[: rng.integers(len(parent.inputs) + 1)], draw(30)])
+        pairs.append(Pair(parent.prompt if rng.random() < 0.3 else prompt, draw(12)))
+    return [*pairs, pairs[3], Pair(pairs[0].prompt[:1], pairs[0].prompt[:1])]
+
+
+def load(folder, share=True, checkpointing=False, rank=0, dtype=torch.float32):
+    settings = ModelSettings(
+        path="",
+        chat_options={},
+        activation_checkpointing=checkpointing,
+        share_prefixes=share,
+        lora={"rank": rank, "alpha": 8, "targets": "all-linear"},
+    )
+    policy = load_policy(ModelSource.open(str(folder)), settings, dtype)
+    torch.manual_seed(0)
+    for name, parameter in policy.named_parameters():
+        if "lora_B" in name:
+            torch.nn.init.normal_(parameter, std=0.05)
+    return policy
+
+
+def gradients(module, values):
+    weights = torch.randn(values.shape, generator=torch.Generator().manual_seed(0)).to(values)
+    return torch.autograd.grad((values * weights).sum(), [p for p in module.parameters() if p.requires_grad])
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("options", [{}, {"checkpointing": True}, {"rank": 4, "checkpointing": True}], ids=str)
+@pytest.mark.parametrize("architecture", ["qwen2", "qwen3", "llama"])
+def test_sharing_equals_the_plain_path(architecture, options, device, tiny_model, monkeypatch):
+    monkeypatch.setitem(head.LOGITS_PER_CHUNK, device, 320 * 17)
+    folder = tiny_model(architecture, num_attention_heads=4, num_key_value_heads=2, tie_word_embeddings=False)
+    shared, plain = load(folder, **options).to(device), load(folder, False, rank=options.get("rank", 0)).to(device)
+    assert shared.share_prefixes and not plain.share_prefixes
+    for seed in range(4):
+        found, expected = (policy(ragged(seed), 0.7, True, 5) for policy in (shared, plain))
+        torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5)
+        for ours, theirs in zip(gradients(shared, found), gradients(plain, expected), strict=True):
+            assert relative_error([ours], [theirs]) < 1e-4
+
+
+@pytest.mark.parametrize("share", [True, False])
+def test_both_paths_equal_one_pass_a_turn(share, tiny_model):
+    policy, model, pairs = load(tiny_model(), share), AutoModelForCausalLM.from_pretrained(tiny_model()), ragged(9)
+    expected = torch.cat([torch.stack(plain_logp(model, p.prompt, p.response, 0.7)) for p in pairs], dim=1)
+    found = policy(pairs, 0.7, True)[:2]
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5)
+    assert relative_error(gradients(policy, found), gradients(model, expected)) < 1e-4
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_mixed_precision_stays_close(device, tiny_model):
+    mixed, exact = (load(tiny_model(), dtype=dtype).to(device) for dtype in (torch.bfloat16, torch.float32))
+    found, expected = mixed(ragged(0), 1.0)[0], exact(ragged(0), 1.0)[0]
+    assert 1e-5 < relative_error([found], [expected]) < 0.01
+    assert relative_error(gradients(mixed, found), gradients(exact, expected)) < 0.1
+
+
+@pytest.mark.parametrize("checkpointing", [False, True])
+def test_activation_checkpointing_is_on_when_asked(checkpointing, tiny_model):
+    policy, calls = load(tiny_model(), checkpointing=checkpointing), []
+    policy.model.model.layers[0].mlp.register_forward_pre_hook(lambda *_: calls.append(1))
+    policy(ragged(0), 1.0)[0].sum().backward()
+    assert len(calls) == 1 + checkpointing
+
+
+def test_no_logits_are_kept_for_the_backward_pass(tiny_model, monkeypatch):
+    monkeypatch.setitem(head.LOGITS_PER_CHUNK, "cpu", 320 * 8)
+    policy, shapes = load(tiny_model()), []
+    with torch.autograd.graph.saved_tensors_hooks(lambda t: (shapes.append(t.shape), t)[1], lambda t: t):
+        policy(ragged(0), 1.0, True)
+    assert shapes and not [shape for shape in shapes if shape[-1:] == (320,)]
+
+
+def test_attention_never_spans_the_packed_row(tiny_model, monkeypatch):
+    attend, lengths, pairs = prefix_tree.scaled_dot_product_attention, [], ragged(0, count=60)
+
+    def watched(query, key, *others, **options):
+        lengths.append(key.shape[2])
+        return attend(query, key, *others, **options)
+
+    monkeypatch.setattr(prefix_tree, "scaled_dot_product_attention", watched)
+    load(tiny_model())(pairs, 1.0)
+    assert max(lengths) == max(len(pair.inputs) for pair in pairs)
+
+
+def test_streamed_weights_have_the_adapters_merged_in(tiny_model):
+    policy, model, pair = load(tiny_model(), rank=4), AutoModelForCausalLM.from_pretrained(tiny_model()), ragged(0)[0]
+    before = plain_logp(model, pair.prompt, pair.response)[0]
+    assert not model.load_state_dict(dict(stream_weights(policy.model)), strict=False).unexpected_keys
+    after = plain_logp(model, pair.prompt, pair.response)[0]
+    torch.testing.assert_close(after, policy([pair], 1.0)[0], rtol=1e-4, atol=1e-5)
+    assert (after - before).abs().max() > 0.01
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_tree_holds_each_distinct_prefix_once(seed):
+    sequences = [pair.inputs for pair in ragged(seed)]
+    tree = PrefixTree(sequences, torch.device("cpu"))
+    assert len(tree.ids) == len({tuple(s[: end + 1]) for s in sequences for end in range(len(s))})
+    for sequence, path in zip(sequences, tree.paths, strict=True):
+        assert tree.ids[path].tolist() == sequence.tolist()
+        assert tree.positions[path].tolist() == list(range(len(sequence)))
+
+
+@pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.parametrize(("count", "ranks"), [(5, 16), (200, 1), (200, 3)])
+def test_micro_batches_cover_every_turn_once_within_the_budget(count, ranks, shared):
+    pairs = ragged(count, count)
+    shares = [micro_batches(pairs, 300, shared, rank, ranks) for rank in range(ranks)]
+    batches = [batch for share in shares for batch in share if batch.indices]
+    assert len({len(share) for share in shares}) == 1
+    assert sorted(index for batch in batches for index in batch.indices) == list(range(len(pairs)))
+    for batch in batches:
+        rows = [pairs[index].inputs for index in batch.indices]
+        size = len(PrefixTree(rows, torch.device("cpu")).ids) if shared else len(rows) * max(map(len, rows))
+        assert size == batch.computed <= 300
+    if count > ranks:
+        loads = [sum(batch.computed for batch in share) for share in shares]
+        assert max(loads) < 1.25 * min(loads)

@@ -1,0 +1,125 @@
+"""The real vLLM: in process, beside each of two ranks, and as a server."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+import requests
+from support import checkpoint, finish, free_port, launch, metrics, records, start
+
+from craft.cli import main
+
+pytestmark = pytest.mark.vllm
+
+# Large updates and a temperature: stale weights, a stale cache or raw log-probabilities would all show.
+TRAINING = ["steps=3", "rollout.temperature=0.6", "sampler=vllm", "+sampler.engine.enforce_eager=true"]
+
+
+def assert_agreement(folder, steps=3, within=1e-3):
+    rows = metrics(folder)
+    assert max(rows[step]["sampler/logp_gap_max"] for step in range(1, steps + 1)) < within
+    turns = [turn for episode in records(folder, steps) for turn in episode["turns"]]
+    moved = [abs(old - ref) for t in turns for old, ref in zip(t["old_logp"], t["ref_logp"], strict=True)]
+    assert max(moved) > 10 * within
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        ["trainer=ddp", "trainer.devices=2", "rollout.tasks_per_step=1"],
+        ["trainer=fsdp", "trainer.devices=2", "sampler.tensor_parallel=2"],
+        ["model.lora.rank=4"],
+    ],
+    ids=["ddp", "tensor_parallel", "lora"],
+)
+def test_sampler_and_trainer_agree_after_updates(changes, quick, on_device, tmp_path):
+    launch(tmp_path, *quick, *TRAINING, *changes, *on_device)
+    assert_agreement(tmp_path)
+
+
+def test_fsdp_on_two_torchrun_nodes(quick, tiny_model, on_device, tmp_path):
+    model = tiny_model("qwen3", tie_word_embeddings=False)
+    settings = [*quick, *TRAINING, f"model.path={model}", "trainer=fsdp", "trainer.devices=1", *on_device]
+    torchrun = ["-m", "torch.distributed.run", "--nnodes=2", "--nproc-per-node=1", "--master-addr=127.0.0.1"]
+    torchrun.append(f"--master-port={free_port()}")
+    nodes = [
+        start(
+            *settings,
+            "trainer.num_nodes=2",
+            f"run_dir={tmp_path}",
+            launcher=[*torchrun, f"--node-rank={node}"],
+            env={"CUDA_VISIBLE_DEVICES": str(node)},
+        )
+        for node in (0, 1)
+    ]
+    for node in nodes:
+        finish(node)
+    assert_agreement(tmp_path)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("offload", ["none", "idle", "all"])
+def test_the_papers_setup_on_gpus(offload, tmp_path):
+    """bfloat16, CUDA graphs, sleep and offload together."""
+    hardware = ["trainer=fsdp", "trainer.accelerator=gpu", f"update.offload={offload}"]
+    launch(tmp_path, "experiment=smoke", "sampler=vllm", "update.lr=1e-3", *hardware)
+    assert max(metrics(tmp_path)[step]["sampler/logp_gap"] for step in range(1, 5)) < 0.03
+
+
+def test_the_main_job_with_a_real_model_and_real_games(real_data, smollm2, on_device, tmp_path):
+    settings = [
+        "experiment=alfworld_qwen3b",
+        f"model.path={smollm2}",
+        f"env.data_dir={real_data}/alfworld/current",
+        "trainer.devices=1",
+        *on_device,
+        "rollout.tasks_per_step=1",
+        "rollout.group_size=2",
+        "rollout.max_turns=2",
+        "rollout.max_response_tokens=12",
+        "evaluation.max_tasks=1",
+    ]
+    launch(tmp_path, *settings, "steps=2")
+    launch(tmp_path, *settings, "steps=3", f"ckpt_path={tmp_path}/checkpoints/last.ckpt")
+    assert checkpoint(tmp_path)["global_step"] == 3
+    assert_agreement(tmp_path)
+
+
+def test_a_server_of_an_exported_model_follows_training_and_its_death_is_named(quick, on_device, tmp_path):
+    launch(tmp_path / "first", *quick, "steps=1")
+    main(["export", f"ckpt_path={tmp_path}/first/checkpoints/last.ckpt", f"out={tmp_path}/model"])
+    port = free_port()
+    url = f"http://127.0.0.1:{port}"
+    command = [sys.executable, "-m", "vllm.entrypoints.openai.api_server", f"--model={tmp_path}/model"]
+    command += ["--host=127.0.0.1", f"--port={port}", "--logprobs-mode=processed_logprobs"]
+    command += ["--dtype=float32", "--enforce-eager", "--max-model-len=4096", "--gpu-memory-utilization=0.2"]
+    with (tmp_path / "server.log").open("w") as log:
+        environment = os.environ | {"VLLM_SERVER_DEV_MODE": "1"}
+        server = subprocess.Popen(command, env=environment, stdout=log, stderr=log, start_new_session=True)
+    try:
+        while not is_up(url):
+            assert server.poll() is None, (tmp_path / "server.log").read_text()
+            time.sleep(0.5)
+        settings = [*quick, "rollout.temperature=0.6", "sampler=vllm_server", f"sampler.urls=['{url}']"]
+        settings += ["trainer=fsdp", "trainer.devices=2", *on_device, "steps=999"]
+        training = start(*settings, f"run_dir={tmp_path}/run")
+        while not (tmp_path / "run/rollouts/step_000003.jsonl").exists():
+            assert training.poll() is None, training.stdout.read()
+            time.sleep(0.1)
+    finally:
+        os.killpg(server.pid, signal.SIGKILL)
+        server.wait()
+    output = finish(training, succeeds=False)
+    assert f"The vLLM server at 127.0.0.1:{port}" in output and "Traceback" not in output
+    assert checkpoint(tmp_path / "run")["global_step"] >= 3
+    assert_agreement(tmp_path / "run")
+
+
+def is_up(url):
+    try:
+        return requests.get(f"{url}/health", timeout=5).ok
+    except requests.ConnectionError:
+        return False
