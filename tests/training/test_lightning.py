@@ -20,6 +20,7 @@ def test_intervals_follow_steps_not_updates(quick, tmp_path):
     assert rows[0]["val/tasks"] == 5 and "val/success/look_at_obj_in_light" in rows[0]
 
 
+@pytest.mark.extras
 def test_tensorboard_has_the_same_curves(quick, tmp_path):
     events = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
     run(tmp_path, *quick, "logger=tensorboard", "steps=2")
