@@ -8,7 +8,7 @@ from craft.envs.search import SearchQA
 from craft.errors import CraftError
 
 faiss = pytest.importorskip("faiss")
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.extras]
 
 WORDS = [f"w{n}" for n in range(200)]
 DRAW = random.Random(0)

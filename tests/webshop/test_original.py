@@ -27,7 +27,8 @@ def shop_with(real_data, nouns):
     return load_shop(real_data / "webshop", nouns=nouns)
 
 
-BOTH = ["approximate", pytest.param("spacy", marks=pytest.mark.slow)]
+SPACY = [pytest.mark.slow, pytest.mark.extras]
+BOTH = ["approximate", pytest.param("spacy", marks=SPACY)]
 
 
 @pytest.mark.parametrize("nouns", BOTH)
@@ -63,6 +64,9 @@ def test_rewards_agree(real_data, nouns):
     shop, rows = shop_with(real_data, nouns), recorded(real_data, "rewards")
     ours = np.array([shop.score(row["goal"], row["asin"], row["options"], row["price"]) for row in rows])
     theirs = np.array([row["reward"] for row in rows])
+    print(
+        f"\n{nouns}: {(ours == theirs).sum()} of {len(rows)} equal, mean gap {abs(ours - theirs).mean():.4f}"
+    )
     assert (ours == theirs).mean() >= {"spacy": 0.995, "approximate": 0.95}[nouns]
     assert ((ours == 1) == (theirs == 1)).all()
 
@@ -104,8 +108,8 @@ def test_some_goals_fail_even_with_the_very_options_that_they_name(real_shop):
         ("approximate", "synthetic", "test", 480),
         ("approximate", "human", "train", 12),
         ("approximate", "human", "test", 1),
-        pytest.param("spacy", "synthetic", "test", 480, marks=pytest.mark.slow),
-        pytest.param("spacy", "synthetic", "train", 5971, marks=pytest.mark.slow),
+        pytest.param("spacy", "synthetic", "test", 480, marks=SPACY),
+        pytest.param("spacy", "synthetic", "train", 5971, marks=SPACY),
     ],
 )
 def test_the_oracle_reaches_the_documented_share(real_data, run, nouns, goals, split, reached):
@@ -113,7 +117,9 @@ def test_the_oracle_reaches_the_documented_share(real_data, run, nouns, goals, s
     env = WebShop(real_data / "webshop", goals=goals, test_goals=1 if goals == "human" else 500, nouns=nouns)
     episodes = [run(env, task) for task in env.tasks(split)]
     assert all(pages[-1].done and len(pages) - 1 <= 15 for pages in episodes)
-    assert sum(pages[-1].reward == 10 for pages in episodes) == reached
+    won = sum(pages[-1].reward == 10 for pages in episodes)
+    print(f"\n{goals} {split}, {nouns}: {won} of {len(episodes)}")
+    assert won == reached
 
 
 @pytest.mark.slow

@@ -98,12 +98,15 @@ moves = st.integers(0, 20) | st.builds(
 
 
 @seeded
-@given(st.lists(moves | st.just("search[red tea]"), max_size=25))
-def test_no_action_crashes_an_episode(toy, actions):
+@given(st.lists(moves | st.just("search[red tea]"), max_size=25), st.booleans())
+def test_no_action_crashes_an_episode(toy, actions, parsed):
     play = toy.play(toy.tasks("train")[0])
     page = next(play)
     for action in actions:
-        page = play.send(page.actions[action % len(page.actions)] if isinstance(action, int) else action)
+        if isinstance(action, int):
+            page = play.send(page.actions[action % len(page.actions)])
+        else:
+            page = play.send(toy.parse(f"<action>{action}</action>").text if parsed else action)
         assert page.text and 0 <= page.score <= 1
         assert page.done != bool(page.actions)
         if page.done:

@@ -5,7 +5,7 @@ import pytest
 from craft.envs.webshop import nouns
 from craft.errors import CraftError
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.extras]
 
 
 def test_a_resume_never_switches_the_source_of_nouns(folder, tiny_model, tmp_path, monkeypatch):
