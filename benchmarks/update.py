@@ -1,0 +1,153 @@
+"""Scoring and update for one step on real ALFWorld games: ours, and SDAR's recipe written plainly.
+
+    python benchmarks/update.py --model SMOLLM2_FOLDER --data FOLDER_OF_GAMES
+
+Episodes are random walks, and each response is random words of the game and then its command. The model has
+the given one's shape, with fewer layers, the vocabulary cut in proportion, and random weights.
+"""
+
+import argparse
+import copy
+import math
+import random
+import time
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest import mock
+
+import numpy as np
+import torch
+from harness import Figures, in_turn, train_steps
+from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
+
+from craft.config import build, compose, read_settings
+from craft.datamodules.batching import mini_batches
+from craft.datamodules.rollouts import RolloutDataModule, Rollouts
+from craft.episode import Episode, Group, Task, Turn
+from craft.experiment import Experiment
+from craft.methods import Coefficients, Method
+from craft.rollout.prompts import PastTurn
+from craft.scoring import as_tokens, assign_advantages, assign_credit
+from craft.seeding import derive_seed
+
+PHASES = ("old", "teacher", "reference", "credit", "update")
+SKILL_TOKENS = 950
+# As in the paper, where a mini-batch of 256 draws on 16 groups. More would flatter the sharing.
+MINI_BATCH_TURNS_A_GROUP = 16
+
+
+def shrink(model: Path, layers: int, out: Path) -> None:
+    config = AutoConfig.from_pretrained(model)
+    config.vocab_size = config.vocab_size * layers // config.num_hidden_layers
+    config.num_hidden_layers, config.initializer_range = layers, 0.01
+    torch.manual_seed(0)
+    AutoModelForCausalLM.from_config(config).save_pretrained(out)
+    AutoTokenizer.from_pretrained(model).save_pretrained(out)
+
+
+def random_walk(experiment: Experiment, task: Task, turns: int, rng: random.Random) -> Episode:
+    prompter, vocabulary = experiment.prompter, experiment.source.config.vocab_size
+    tokenizer, episode, past = prompter.tokenizer, Episode(task, reward=rng.choice([0.0, 10.0])), []
+    skills = tokenizer.decode(tokenizer.encode(experiment.skills.for_task(task).text * 2)[:SKILL_TOKENS])
+    play = experiment.env.play(task)
+    observation = next(play)
+    while len(past) < turns and not observation.done:
+        prompt, action = prompter.student(task, observation, past), rng.choice(observation.actions)
+        thought = " ".join(rng.choices(prompt.message.split(), k=rng.randint(35, 85)))
+        response = f"<think>{thought}</think><action>{action}</action>"
+        ids = np.array(tokenizer.encode(response), np.int32) % vocabulary
+        logp = np.full(len(ids), -math.log(vocabulary), np.float32)
+        teacher = prompter.with_skills(prompt, skills).ids % vocabulary
+        episode.turns.append(Turn("", response, action, True, prompt.ids % vocabulary, ids, logp, teacher))
+        past.append(PastTurn(len(past) + 1, observation.text, action))
+        observation = play.send(action)
+    return episode
+
+
+def ours(groups: list[Group], overrides: list[str]) -> Figures:
+    rollouts = Rollouts(groups, {"time/rollout": 1.0, "time/sync": 0.0})
+    with mock.patch.object(RolloutDataModule, "_training_rollouts", return_value=rollouts):
+        (row,) = train_steps(*overrides)
+    return row | {"seconds": sum(row[f"time/{phase}"] for phase in PHASES)}
+
+
+def one_pass(model: torch.nn.Module, prompt: np.ndarray, response: np.ndarray) -> torch.Tensor:
+    """Logits at every position, but the softmax only where it is read, which favours this side."""
+    ids = torch.from_numpy(np.concatenate([prompt, response])).long()
+    logp = model(ids[None], use_cache=False).logits[0, len(prompt) - 1 : -1].log_softmax(-1)
+    chosen = logp.gather(1, ids[len(prompt) :, None])[:, 0]
+    return torch.stack([chosen, -(logp.exp() * logp).sum(-1)]) if torch.is_grad_enabled() else chosen
+
+
+def plain(groups: list[Group], overrides: list[str]) -> Figures:
+    settings = read_settings(compose(overrides))
+    method, update = build("method", settings.method, Method), settings.update
+    model = AutoModelForCausalLM.from_pretrained(settings.model.path)
+    reference = copy.deepcopy(model)
+    optimizer = torch.optim.AdamW(model.parameters(), update.lr, weight_decay=update.weight_decay)
+    coefficients = Coefficients(1, *method.control_law.coefficients(method.control_law.initial_ema))
+    turns, norms = [turn for group in groups for turn in group.turns], []
+    started = time.perf_counter()
+    with torch.no_grad():
+        for turn in turns:
+            turn.old_logp = one_pass(model, turn.prompt_ids, turn.token_ids).numpy()
+            turn.teacher_logp = one_pass(model, turn.teacher_prompt_ids, turn.token_ids).numpy()
+            turn.ref_logp = one_pass(reference, turn.prompt_ids, turn.token_ids).numpy()
+    for group in groups:
+        assign_advantages(group, settings.advantage)
+        assign_credit(group, method)
+    for batch in mini_batches(len(turns), update.mini_batch_turns, derive_seed(settings.seed, "update", 1)):
+        count = sum(len(turns[index].token_ids) for index in batch)
+        for turn in (turns[index] for index in batch):
+            tokens = as_tokens([turn], one_pass(model, turn.prompt_ids, turn.token_ids), method, None)
+            terms = method.terms(tokens, coefficients).values()
+            (sum(term.weight * term.values.sum() for term in terms if term.weight) / count).backward()
+        norms.append(float(torch.nn.utils.clip_grad_norm_(model.parameters(), update.max_grad_norm)))
+        optimizer.step()
+        optimizer.zero_grad()
+    return {"seconds": time.perf_counter() - started, "update/grad_norm": float(np.mean(norms))}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--model", type=Path, required=True)
+    parser.add_argument("--data", type=Path, required=True)
+    for name, default in {"layers": 2, "groups": 2, "turns": 12, "repeats": 3}.items():
+        parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--sides", nargs="+", default=["plain", "craft", "sdar"])
+    parser.add_argument("overrides", nargs="*")
+    options, rng = parser.parse_args(), random.Random(0)
+    with TemporaryDirectory() as model:
+        shrink(options.model, options.layers, Path(model))
+        overrides = ["experiment=alfworld_qwen3b", f"env.data_dir={options.data}", f"model.path={model}"]
+        overrides += ["trainer=cpu", "sampler=transformers", "model.activation_checkpointing=false", "steps=1"]
+        overrides += [f"update.mini_batch_turns={MINI_BATCH_TURNS_A_GROUP * options.groups}", *options.overrides]
+        experiment = Experiment.from_config(compose(overrides))
+        groups = [
+            Group(index, task, [random_walk(experiment, task, options.turns, rng) for _ in range(8)])
+            for index, task in enumerate(rng.sample(experiment.train_tasks, options.groups))
+        ]
+        turns = [turn for group in groups for turn in group.turns]
+        print(f"{len(turns)} turns, {torch.get_num_threads()} threads; mean tokens:", end=" ")
+        for name in ("prompt_ids", "teacher_prompt_ids", "token_ids"):
+            print(name, round(np.mean([len(getattr(turn, name)) for turn in turns])), end="  ")
+        print()
+        sides = {
+            "plain": partial(plain, groups, overrides),
+            "craft": partial(ours, groups, overrides),
+            "sdar": partial(ours, groups, [*overrides, "method=sdar"]),
+        }
+        found = in_turn({name: sides[name] for name in options.sides}, options.repeats)
+    craft = found["craft"]
+    print("craft by phase:", *(f"{phase} {craft[f'time/{phase}']:.2f} s " for phase in PHASES))
+    print(f"tokens computed: {craft['tokens/computed']:.0f} of {craft['tokens/batch']:.0f}")
+    if "plain" in found:
+        print("mean gradient norm:", *(f"{found[side]['update/grad_norm']:.6f}" for side in ("plain", "craft")))
+        print(f"plain / craft: {found['plain']['seconds'] / craft['seconds']:.2f}")
+    if "sdar" in found:
+        print(f"craft / sdar: {craft['seconds'] / found['sdar']['seconds']:.3f}")
+
+
+if __name__ == "__main__":
+    main()
