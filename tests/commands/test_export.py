@@ -55,7 +55,7 @@ def test_nothing_is_replaced_and_nothing_half_written_is_left(refusal, full_run,
     assert "left alone" in refusal("export", source, f"out={tmp_path}")
     assert "left alone" in refusal("export", source, f"out={notes}")
 
-    def full_disk(*_):
+    def full_disk(*_, **__):
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(PreTrainedTokenizerBase, "save_pretrained", full_disk)
