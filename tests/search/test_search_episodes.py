@@ -46,6 +46,16 @@ def test_only_the_answer_in_the_response_is_scored(folder):
     assert (last.reward, last.success, last.done) == (1, True, True)
 
 
+def test_accents_saved_apart_and_nul_padding_still_match(tmp_path):
+    (tmp_path / "q.jsonl").write_text(json.dumps({"question": "Who?", "answer": "Ro\u0308ntgen\0\0"}))
+    (tmp_path / "c.jsonl").write_text(json.dumps({"contents": "Ro\u0308ntgen found X-rays."}))
+    env = SearchQA(tmp_path, {"test": Path("q.jsonl")}, Path("c.jsonl"))
+    (task,) = env.tasks("test")
+    assert "R\xf6ntgen found" in transcript(env, task, "<search>R\xf6ntgen</search>")[-1].text
+    answers = ("R\xf6ntgen", "Ro\u0308ntgen", "Rontgen")
+    assert [transcript(env, task, f"<answer>{a}</answer>")[-1].reward for a in answers] == [1, 1, 0]
+
+
 def test_no_action_text_crashes_an_episode(folder):
     env, draw = SearchQA(folder), random.Random(0)
     tags = ["<search>", "</search>", "<answer>", "</answer>", "<\u017fearch>", "</SEARCH>"]

@@ -255,3 +255,9 @@ def test_a_failed_download_says_what_to_put_where(mirrored, folder, tmp_path):
     with pytest.raises(CraftError, match="answered 404") as refusal:
         mirrored().prepare()
     assert f"{PRODUCTS}, {ATTRIBUTES}, {HUMAN} from {tmp_path / 'cache/webshop/data'}" in str(refusal.value)
+
+
+def test_a_human_goal_without_its_text_is_refused(folder, edit):
+    edit(lambda goals: goals["T001"][0].update(instruction=None), "items_human_ins.json")
+    with pytest.raises(CraftError, match=r'items_human_ins.json, line \d+, entry 2: "instruction" must be'):
+        load_shop(folder, nouns="approximate")

@@ -17,7 +17,7 @@ from craft.envs.search.records import as_text, read_rows
 from craft.errors import CraftError
 from craft.files import cache_dir, write_text
 
-_VERSION = 1
+_VERSION = 2
 _TEXT = ("contents", "content", "text", "passage")
 _OFFSET = struct.Struct("<Q")
 _SAMPLE_BYTES = 1 << 16

@@ -4,6 +4,7 @@ import ast
 import json
 import re
 import string
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
@@ -35,6 +36,7 @@ def normalise(text: str) -> str:
 
 def exact_match(answer: str, accepted: Iterable[str]) -> bool:
     """A blank answer is wrong even where the accepted one, such as "The The", normalises to nothing."""
+    answer = unicodedata.normalize("NFC", answer)  # As the accepted ones were when they were read.
     return bool(answer.strip()) and normalise(answer) in map(normalise, accepted)
 
 

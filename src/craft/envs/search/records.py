@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import re
+import unicodedata
 from collections.abc import Collection, Iterator
 from decimal import Decimal
 from itertools import chain, islice
@@ -38,7 +39,8 @@ def read_rows(path: Path, names: Collection[str], optional: Collection[str] = ()
 def as_text(value: Any, what: str, where: str) -> str:
     """A string or a number as trimmed text that any library accepts. A missing value is empty."""
     if isinstance(value, str):
-        return value.encode(errors="replace").decode().strip()
+        # Accents saved apart from their letters, or NUL padding, would match no answer and no query.
+        return unicodedata.normalize("NFC", value.encode(errors="replace").decode()).strip("\0").strip()
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     if type(value) not in (int, float, Decimal) or not -1e100 < value < 1e100:

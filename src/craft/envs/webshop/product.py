@@ -91,6 +91,8 @@ def _instruction(fields: dict[str, Any], options: list[str]) -> Instruction:
     attributes = _texts(fields, "instruction_attributes")
     if not attributes:
         raise ValueError('"instruction_attributes" is empty')
+    if _get(fields, "instruction") is None:
+        raise ValueError('"instruction" must be text, found null')
     return Instruction(text=_text(fields, "instruction"), attributes=attributes, options=options)
 
 
