@@ -50,7 +50,8 @@ def _build(corpus: Corpus, folder: Path) -> None:
 class BM25:
     def __init__(self, corpus: Corpus, top_k: int) -> None:
         folder = corpus.folder / "bm25"
-        inputs = [_VERSION, tantivy.__version__.rpartition(",")[2], corpus.digest]  # The index format.
+        index_format = tantivy.__version__.rpartition(",")[2]  # type: ignore[attr-defined]
+        inputs = [_VERSION, index_format, corpus.digest]
         build_once(folder, inputs, lambda folder: _build(corpus, folder))
         index = tantivy.Index.open(str(folder))
         index.config_reader("manual")
