@@ -40,7 +40,12 @@ class OnePrompt(Environment):
 
 def ours(model: Path) -> Figures:
     row = train_steps(
-        *("~env", "+env={_target_:against_trl.OnePrompt}", "prompt.template='{{task}}'", "prompt.max_tokens=512"),
+        *(
+            "~env",
+            "+env={_target_:against_trl.OnePrompt}",
+            "prompt.template='{{task}}'",
+            "prompt.max_tokens=512",
+        ),
         *("method=grpo", f"kl_weight={KL_WEIGHT}", "update.lr=1e-6", f"model.path={model}", "steps=2"),
         *("rollout.tasks_per_step=1", f"rollout.group_size={GROUP}", f"rollout.max_response_tokens={TOKENS}"),
     )[-1]
@@ -103,7 +108,7 @@ def main() -> None:
     print("craft by phase:", *(f"{key[5:]} {value:.2f} s " for key, value in craft.items() if "time/" in key))
     for name, theirs in found.items():
         speed, memory = theirs["seconds"] / craft["seconds"], craft["peak_mb"] / theirs["peak_mb"]
-        print(f"{name} (completions: {theirs['tokens']:.1f}): we are {speed:.2f}x as fast, in {memory:.0%} of its memory")
+        print(f"{name} ({theirs['tokens']:.1f} tokens): {speed:.2f}x as fast, in {memory:.0%} of its memory")
 
 
 if __name__ == "__main__":

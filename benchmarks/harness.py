@@ -1,4 +1,4 @@
-"""Runs the sides of a comparison in turn, each time in a new process, so that each has its own peak memory."""
+"""Runs the sides of a comparison in turn, each time in a new process with its own peak memory."""
 
 import csv
 import multiprocessing
@@ -38,7 +38,8 @@ def in_turn(sides: Mapping[str, Callable[[], Figures]], repeats: int) -> dict[st
     for name, results in runs.items():
         medians[name] = {key: statistics.median(run[key] for run in results) for key in results[0]}
         each = " ".join(f"{run['seconds']:.2f}" for run in results)
-        print(f"{name:<24} median {medians[name]['seconds']:7.2f} s ({each})   peak {medians[name]['peak_mb']:.0f} MB")
+        seconds, peak = medians[name]["seconds"], medians[name]["peak_mb"]
+        print(f"{name:<24} median {seconds:7.2f} s ({each})   peak {peak:.0f} MB")
     return medians
 
 
@@ -51,4 +52,6 @@ def train_steps(*overrides: str) -> list[Figures]:
     with TemporaryDirectory() as folder, mock.patch.object(Settings, "evaluates_after", return_value=False):
         module = train(compose([*overrides, *_ONLY_TRAINING, f"run_dir={folder}"]), {})
         with module.run.metrics.open() as stream:
-            return [{name: float(cell) for name, cell in row.items() if cell} for row in csv.DictReader(stream)]
+            return [
+                {name: float(cell) for name, cell in row.items() if cell} for row in csv.DictReader(stream)
+            ]

@@ -46,7 +46,10 @@ def uneven(loop: type[EpisodeLoop]) -> Figures:
     with mock.patch("craft.datamodules.rollouts.EpisodeLoop", loop):
         rows = train_steps("env._target_=rollout.Uneven", "steps=3", "rollout.tasks_per_step=8")
     outcome = [(row["train/reward"], row["tokens/batch"], row["update/grad_norm"]) for row in rows]
-    return {"seconds": sum(row["time/rollout"] for row in rows), "outcome": zlib.crc32(repr(outcome).encode())}
+    return {
+        "seconds": sum(row["time/rollout"] for row in rows),
+        "outcome": zlib.crc32(repr(outcome).encode()),
+    }
 
 
 def step(tasks: int) -> Figures:
@@ -65,7 +68,10 @@ def main() -> None:
     print(f"{lockstep['seconds'] / free['seconds']:.2f}x as fast, with equal rewards and gradient norms\n")
 
     few, many = in_turn({f"{tasks} tasks": partial(step, tasks) for tasks in (16, 160)}, repeats).values()
-    print(f"time x{many['seconds'] / few['seconds']:.2f}, tokens x{many['tokens'] / few['tokens']:.2f}", end=", ")
+    print(
+        f"time x{many['seconds'] / few['seconds']:.2f}, tokens x{many['tokens'] / few['tokens']:.2f}",
+        end=", ",
+    )
     print(f"peak memory +{many['peak_mb'] - few['peak_mb']:.0f} MB")
 
 

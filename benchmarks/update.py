@@ -121,8 +121,16 @@ def main() -> None:
     with TemporaryDirectory() as model:
         shrink(options.model, options.layers, Path(model))
         overrides = ["experiment=alfworld_qwen3b", f"env.data_dir={options.data}", f"model.path={model}"]
-        overrides += ["trainer=cpu", "sampler=transformers", "model.activation_checkpointing=false", "steps=1"]
-        overrides += [f"update.mini_batch_turns={MINI_BATCH_TURNS_A_GROUP * options.groups}", *options.overrides]
+        overrides += [
+            "trainer=cpu",
+            "sampler=transformers",
+            "model.activation_checkpointing=false",
+            "steps=1",
+        ]
+        overrides += [
+            f"update.mini_batch_turns={MINI_BATCH_TURNS_A_GROUP * options.groups}",
+            *options.overrides,
+        ]
         experiment = Experiment.from_config(compose(overrides))
         groups = [
             Group(index, task, [random_walk(experiment, task, options.turns, rng) for _ in range(8)])
@@ -143,7 +151,9 @@ def main() -> None:
     print("craft by phase:", *(f"{phase} {craft[f'time/{phase}']:.2f} s " for phase in PHASES))
     print(f"tokens computed: {craft['tokens/computed']:.0f} of {craft['tokens/batch']:.0f}")
     if "plain" in found:
-        print("mean gradient norm:", *(f"{found[side]['update/grad_norm']:.6f}" for side in ("plain", "craft")))
+        print(
+            "mean gradient norm:", *(f"{found[side]['update/grad_norm']:.6f}" for side in ("plain", "craft"))
+        )
         print(f"plain / craft: {found['plain']['seconds'] / craft['seconds']:.2f}")
     if "sdar" in found:
         print(f"craft / sdar: {craft['seconds'] / found['sdar']['seconds']:.3f}")

@@ -109,11 +109,15 @@ class CraftModule(lightning.LightningModule):
                 self.experiment.sampler.sync(self.policy)
             self._sampler_is_current = True
 
+    def rest_sampler(self) -> None:
+        """Called before the trainer needs the device's memory."""
+        self.experiment.sampler.sleep()
+        self._sampler_is_current = False
+
     def training_step(self, batch: Rollouts) -> None:
         started = time.perf_counter()
         step = self.completed_steps + 1
-        self.experiment.sampler.sleep()
-        self._sampler_is_current = False
+        self.rest_sampler()
         metrics = batch.metrics | training_metrics(batch.episodes)
         metrics |= {"controller/lambda": self.lam, "controller/mu": self.mu}
         if groups := [group for group in batch.groups if group.turns]:

@@ -17,7 +17,7 @@ from craft.policy.lora import add_adapters
 from craft.policy.prefix_tree import why_no_sharing
 from craft.samplers import Sampler
 from craft.samplers.transformers import TransformersSampler
-from craft.samplers.vllm import VllmSampler
+from craft.samplers.vllm import BATCH_LIMITS, VllmSampler
 from craft.settings import ModelSettings, Settings
 
 GIB = 2**30
@@ -135,7 +135,11 @@ class Workload:
             if on_gpu:
                 asleep = _VLLM_ASLEEP if isinstance(self.sampler, VllmSampler) and phase != "rollout" else 0
                 parts = {"context": _CUDA_CONTEXT + asleep} | here | passing
-                host[phase] = ranks_here * sum((process | away).values())
+                # FSDP pins what it offloads, and pinned blocks are rounded up to powers of two.
+                pinned = self._sharded * sum(
+                    away.get(name, 0) for name in ("weights", "gradients", "reference")
+                )
+                host[phase] = ranks_here * (sum((process | away).values()) + pinned)
             else:
                 parts = process | here | away | passing
                 if isinstance(self.sampler, VllmSampler):  # It sleeps only on a GPU.
@@ -252,8 +256,10 @@ class Workload:
         cache = 2 * shape.layers * shape.keys * self._longest  # Numbers, for one sequence.
         sync = (4 + size) * shape.largest
         if isinstance(sampler, VllmSampler):
-            # Its defaults on most GPUs: 8,192 tokens and 256 sequences in one pass.
-            passes = self._layer_pass(8192, 8192) / sampler.tensor_parallel + 12 * 256 * shape.vocabulary
+            tokens, sequences = BATCH_LIMITS["max_num_batched_tokens"], BATCH_LIMITS["max_num_seqs"]
+            passes = (
+                self._layer_pass(tokens, tokens) / sampler.tensor_parallel + 12 * sequences * shape.vocabulary
+            )
             awake = _CACHED_SEQUENCES * size * cache / sampler.tensor_parallel + passes + _VLLM_ASLEEP
             # The cache wakes only after the new weights are in, so the two take turns.
             return {"vLLM": size * shape.parameters / sampler.tensor_parallel + max(awake, sync)}

@@ -55,12 +55,17 @@ def gradients(module, values):
 
 
 @pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.parametrize("options", [{}, {"checkpointing": True}, {"rank": 4, "checkpointing": True}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"checkpointing": True}, {"rank": 4, "checkpointing": True}], ids=str
+)
 @pytest.mark.parametrize("architecture", ["qwen2", "qwen3", "llama"])
 def test_sharing_equals_the_plain_path(architecture, options, device, tiny_model, monkeypatch):
     monkeypatch.setitem(head.LOGITS_PER_CHUNK, device, 320 * 17)
     folder = tiny_model(architecture, num_attention_heads=4, num_key_value_heads=2, tie_word_embeddings=False)
-    shared, plain = load(folder, **options).to(device), load(folder, False, rank=options.get("rank", 0)).to(device)
+    shared, plain = (
+        load(folder, **options).to(device),
+        load(folder, False, rank=options.get("rank", 0)).to(device),
+    )
     assert shared.share_prefixes and not plain.share_prefixes
     for seed in range(4):
         found, expected = (policy(ragged(seed), 0.7, True, 5) for policy in (shared, plain))
@@ -71,7 +76,11 @@ def test_sharing_equals_the_plain_path(architecture, options, device, tiny_model
 
 @pytest.mark.parametrize("share", [True, False])
 def test_both_paths_equal_one_pass_a_turn(share, tiny_model):
-    policy, model, pairs = load(tiny_model(), share), AutoModelForCausalLM.from_pretrained(tiny_model()), ragged(9)
+    policy, model, pairs = (
+        load(tiny_model(), share),
+        AutoModelForCausalLM.from_pretrained(tiny_model()),
+        ragged(9),
+    )
     expected = torch.cat([torch.stack(plain_logp(model, p.prompt, p.response, 0.7)) for p in pairs], dim=1)
     found = policy(pairs, 0.7, True)[:2]
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5)
@@ -115,7 +124,11 @@ def test_attention_never_spans_the_packed_row(tiny_model, monkeypatch):
 
 
 def test_streamed_weights_have_the_adapters_merged_in(tiny_model):
-    policy, model, pair = load(tiny_model(), rank=4), AutoModelForCausalLM.from_pretrained(tiny_model()), ragged(0)[0]
+    policy, model, pair = (
+        load(tiny_model(), rank=4),
+        AutoModelForCausalLM.from_pretrained(tiny_model()),
+        ragged(0)[0],
+    )
     before = plain_logp(model, pair.prompt, pair.response)[0]
     assert not model.load_state_dict(dict(stream_weights(policy.model)), strict=False).unexpected_keys
     after = plain_logp(model, pair.prompt, pair.response)[0]

@@ -48,8 +48,12 @@ def test_two_ranks_give_one_ranks_gradients(strategy, case, quick, on_device, tm
     assert_same_training(tmp_path / "two", tmp_path / "one", 1e-5)
 
 
-@pytest.mark.parametrize(("architecture", "offload"), [("qwen2", "idle"), ("qwen3", "all"), ("llama", "none")])
-def test_sharing_on_two_shards_equals_the_plain_path(architecture, offload, quick, tiny_model, on_device, tmp_path):
+@pytest.mark.parametrize(
+    ("architecture", "offload"), [("qwen2", "idle"), ("qwen3", "all"), ("llama", "none")]
+)
+def test_sharing_on_two_shards_equals_the_plain_path(
+    architecture, offload, quick, tiny_model, on_device, tmp_path
+):
     model = tiny_model(architecture, tie_word_embeddings=architecture == "qwen3")
     settings = [*quick, *COMMON, f"model.path={model}"]
     run(tmp_path / "plain", *settings, "model.share_prefixes=false")
@@ -66,7 +70,9 @@ def test_a_sharded_checkpoint_resumes_on_other_ranks_and_exports(quick, tiny_mod
     launch(folder, *settings, "ckpt_path=last", "trainer=fsdp", "trainer.devices=2", *on_device)
     main(["export", f"ckpt_path={folder}/checkpoints/last.ckpt", f"out={tmp_path}/model"])
 
-    initial, exported = (AutoModelForCausalLM.from_pretrained(path) for path in (tiny_model(), tmp_path / "model"))
+    initial, exported = (
+        AutoModelForCausalLM.from_pretrained(path) for path in (tiny_model(), tmp_path / "model")
+    )
     straight = checkpoint(tmp_path / "straight")["state_dict"]
     names = [name for name, _ in initial.named_parameters()]
     found = [exported.get_parameter(name) - initial.get_parameter(name) for name in names]
@@ -81,7 +87,9 @@ def test_one_ranks_bad_gradient_skips_the_update_on_both(strategy, quick, on_dev
     launch(tmp_path, *quick, *ranks, "steps=2", poison)
     assert [metrics(tmp_path)[step]["update/skipped"] for step in (1, 2)] == [1, 0]
     assert metrics(tmp_path)[2]["sampler/logp_gap"] < 0.05
-    assert all(w.isfinite().all() and w.dtype == torch.float32 for w in checkpoint(tmp_path)["state_dict"].values())
+    assert all(
+        w.isfinite().all() and w.dtype == torch.float32 for w in checkpoint(tmp_path)["state_dict"].values()
+    )
 
 
 def test_a_sweep_gives_each_job_a_folder(quick, tmp_path):

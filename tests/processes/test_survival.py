@@ -86,7 +86,8 @@ def test_under_slurm_the_tasks_are_the_ranks(quick, tmp_path):
     job |= {"SLURM_JOB_ID": "7", "SLURM_JOB_NAME": "craft", "MASTER_PORT": str(free_port())}
     settings = [*quick, "trainer=fsdp", "trainer.accelerator=cpu", "trainer.devices=2", "steps=1"]
     tasks = [
-        start(*settings, env=job | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank}, cwd=tmp_path) for rank in "01"
+        start(*settings, env=job | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank}, cwd=tmp_path)
+        for rank in "01"
     ]
     assert ["Finished step 1" in finish(task) for task in tasks] == [True, False]
     (folder,) = tmp_path.glob("runs/smoke/*")

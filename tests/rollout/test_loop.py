@@ -87,7 +87,9 @@ def test_generation_ends_at_the_stop_text_and_finished_rows_cost_nothing(quick, 
 
 
 def test_draws_follow_the_models_distribution(quick, tiny_model, tmp_path):
-    sampler = run(tmp_path, *quick, *ONE_STEP, "update.lr=0", "rollout.max_response_tokens=1").experiment.sampler
+    sampler = run(
+        tmp_path, *quick, *ONE_STEP, "update.lr=0", "rollout.max_response_tokens=1"
+    ).experiment.sampler
     prompt, count, replies = np.arange(5, dtype=np.int32), 4000, []
     sampler.submit([Request(n, prompt, 0.4 if n else 0, seed=n) for n in range(count + 1)])
     while len(replies) <= count:
@@ -97,4 +99,6 @@ def test_draws_follow_the_models_distribution(quick, tiny_model, tmp_path):
     shares = np.bincount([reply.token_ids[0] for reply in replies[1:]], minlength=320) / count
     assert np.all(np.abs(shares - expected) < 4 * np.sqrt(expected / count) + 2 / count)
     assert replies[0].token_ids[0] == expected.argmax()
-    assert replies[0].logp[0] == pytest.approx(plain_logp(model, prompt, replies[0].token_ids)[0].item(), abs=1e-5)
+    assert replies[0].logp[0] == pytest.approx(
+        plain_logp(model, prompt, replies[0].token_ids)[0].item(), abs=1e-5
+    )

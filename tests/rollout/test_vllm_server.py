@@ -15,7 +15,10 @@ from craft.errors import CraftError
 def server():
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
-            body, fault = json.loads(self.rfile.read(int(self.headers["Content-Length"] or 0)) or "{}"), http.fault
+            body, fault = (
+                json.loads(self.rfile.read(int(self.headers["Content-Length"] or 0)) or "{}"),
+                http.fault,
+            )
             if "new_version" in body and fault != "other weights":
                 http.version = body["new_version"]
             if "seed" in body and fault == "slow":

@@ -99,7 +99,9 @@ def test_no_held_out_template_is_trained_on(quick, tmp_path):
     trained = {group.task.template for batch in Spy.batches for group in batch.groups}
     assert held_out and trained == {f"shape {n}" for n in range(5)} - held_out
     row = metrics(tmp_path)[4]
-    assert row["val/ood_gap"] == pytest.approx(row["val/success_seen"] - row["val/success_held_out"], abs=1e-6)
+    assert row["val/ood_gap"] == pytest.approx(
+        row["val/success_seen"] - row["val/success_held_out"], abs=1e-6
+    )
 
 
 def test_the_split_is_the_same_in_another_process():

@@ -1,7 +1,5 @@
 """Intervals, loggers and users' callbacks all count rollout steps."""
 
-import os
-
 import lightning
 import numpy as np
 import pytest
@@ -14,8 +12,14 @@ def test_intervals_follow_steps_not_updates(quick, tmp_path):
     assert list(rows) == [0, 1, 2, 3, 4, 5]
     assert all(rows[step]["update/count"] > 2 for step in range(1, 6))
     assert [step for step, row in rows.items() if "val/success" in row] == [0, 2, 4, 5]
-    assert sorted(os.listdir(tmp_path / "checkpoints")) == ["last.ckpt", "step_000002.ckpt", "step_000004.ckpt"]
-    assert sorted(os.listdir(tmp_path / "rollouts")) == [f"step_00000{step}.jsonl" for step in range(1, 6)]
+    assert sorted(path.name for path in tmp_path.glob("checkpoints/*")) == [
+        "last.ckpt",
+        "step_000002.ckpt",
+        "step_000004.ckpt",
+    ]
+    assert sorted(path.name for path in tmp_path.glob("rollouts/*")) == [
+        f"step_00000{step}.jsonl" for step in range(1, 6)
+    ]
     assert checkpoint(tmp_path)["global_step"] == 5
     assert rows[0]["val/tasks"] == 5 and "val/success/look_at_obj_in_light" in rows[0]
 
@@ -51,7 +55,9 @@ def test_lightnings_own_callbacks_work(quick, tmp_path):
     rows = metrics(tmp_path)
     assert max(rows) == checkpoint(tmp_path)["global_step"] == 4
     step = max((2, 4), key=lambda step: rows[step]["val/success"])
-    assert [path.name.partition("-")[2] for path in tmp_path.glob("checkpoints/epoch*")] == [f"step={step}.ckpt"]
+    assert [path.name.partition("-")[2] for path in tmp_path.glob("checkpoints/epoch*")] == [
+        f"step={step}.ckpt"
+    ]
 
 
 class NumpyState(lightning.Callback):

@@ -20,7 +20,9 @@ def turns_of(batch):
 
 def with_weights(model, weights):
     model = copy.deepcopy(model)
-    model.load_state_dict({name.removeprefix("model."): value for name, value in weights.items()}, strict=False)
+    model.load_state_dict(
+        {name.removeprefix("model."): value for name, value in weights.items()}, strict=False
+    )
     return model
 
 
@@ -99,11 +101,15 @@ def test_recorded_advantages_and_credit_follow_from_the_records(quick, tmp_path)
         episodes = [episode for episode in records(tmp_path, 1) if episode["group"] == group]
         assert len(episodes) == 4 and len({episode["task_id"] for episode in episodes}) == 1
         advantages = plain_advantages(episodes)
-        for episode, row, credit in zip(episodes, advantages, plain_credit(episodes, advantages), strict=True):
+        for episode, row, credit in zip(
+            episodes, advantages, plain_credit(episodes, advantages), strict=True
+        ):
             assert [turn["advantage"] for turn in episode["turns"]] == pytest.approx(row)
             assert [c for turn in episode["turns"] for c in turn["credit"]] == pytest.approx(credit, abs=1e-5)
             everything += credit
-    assert metrics(tmp_path)[1]["credit/rho"] == pytest.approx(statistics.mean(abs(c) > 0.1 for c in everything))
+    assert metrics(tmp_path)[1]["credit/rho"] == pytest.approx(
+        statistics.mean(abs(c) > 0.1 for c in everything)
+    )
 
 
 @pytest.mark.parametrize(
@@ -119,13 +125,23 @@ def test_recorded_advantages_and_credit_follow_from_the_records(quick, tmp_path)
     ids=str,
 )
 def test_the_clipped_gradient_is_that_of_the_papers_loss(changes, quick, tiny_model, tmp_path):
-    run(tmp_path, *quick, *ONE_STEP, "update.mini_batch_turns=999", "update.max_grad_norm=0.1", *changes, spy())
+    run(
+        tmp_path,
+        *quick,
+        *ONE_STEP,
+        "update.mini_batch_turns=999",
+        "update.max_grad_norm=0.1",
+        *changes,
+        spy(),
+    )
     model, losses = AutoModelForCausalLM.from_pretrained(tiny_model()), []
     for turn in turns_of(Spy.batches[0]):
         logp, entropy = plain_logp(model, turn.prompt_ids, turn.token_ids)
         credit, ref = torch.tensor(turn.credit), logp.detach()
         policy = -turn.advantage * (logp - ref).exp()
-        losses.append(policy - 0.001 * entropy + 0.0125 * credit.sign() * (logp - ref) - 0.0125 * credit * logp)
+        losses.append(
+            policy - 0.001 * entropy + 0.0125 * credit.sign() * (logp - ref) - 0.0125 * credit * logp
+        )
     by_turn = "update.aggregation=turn_mean" in changes
     (torch.stack([loss.mean() for loss in losses]) if by_turn else torch.cat(losses)).mean().backward()
     norm = torch.nn.utils.clip_grad_norm_(model.parameters(), 0.1)

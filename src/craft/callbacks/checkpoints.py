@@ -24,6 +24,7 @@ class Checkpoints(Checkpoint):
         step = pl_module.completed_steps
         keep = self.keep_every and step % self.keep_every == 0
         if keep or step % self.every == 0:
+            pl_module.rest_sampler()  # An evaluation has left it awake, and gathering shards takes room.
             self._save(trainer, pl_module)
         if keep and trainer.is_global_zero:
             last = pl_module.run.last_checkpoint
@@ -40,9 +41,8 @@ class Checkpoints(Checkpoint):
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         if isinstance(exception, RunStopped):
             self._save(trainer, pl_module)
-            exception.add_note(
-                f"Step {pl_module.completed_steps} is saved. To go on, add ckpt_path={pl_module.run.last_checkpoint}"
-            )
+            step, path = pl_module.completed_steps, pl_module.run.last_checkpoint
+            exception.add_note(f"Step {step} is saved. To go on, add ckpt_path={path}")
 
     def _save(self, trainer: Trainer, module: Any) -> None:
         state = (module.completed_steps, module.evaluated_step)

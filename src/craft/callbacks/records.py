@@ -52,7 +52,7 @@ def _episode_record(episode: Episode, group: int, token_text: Callable[[int], st
 
 
 class RolloutRecords(Callback):
-    """The first `groups` groups of each step, which are a random sample as tasks are shuffled. None for all."""
+    """Each step's first `groups` groups, a random sample as tasks are shuffled. None for all."""
 
     @validate_call
     def __init__(self, groups: PositiveInt | None = 2) -> None:

@@ -48,10 +48,12 @@ def chunked_statistics(
     rivals: int,
 ) -> Tensor:
     """`token_statistics` of `hidden @ weight.T`. The backward pass makes each chunk's logits again."""
-    statistics = _fused_statistics() if hidden.is_cuda else token_statistics
 
     def project(hidden: Tensor, weight: Tensor, targets: Tensor, noise: Tensor) -> Tensor:
-        return statistics(linear(hidden, weight), targets, noise, temperature, entropy, rivals)
+        # Single rows and views would each be compiled anew.
+        statistics = _fused_statistics() if hidden.is_cuda and len(hidden) > 1 else token_statistics
+        logits = linear(hidden, weight)
+        return statistics(logits, targets.clone(), noise.clone(), temperature, entropy, rivals)
 
     rows = max(1, LOGITS_PER_CHUNK[hidden.device.type] // len(weight))
     if len(hidden) <= rows:

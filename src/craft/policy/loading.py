@@ -69,6 +69,7 @@ def load_policy(
     offload: bool = False,
 ) -> Policy:
     """On the CPU, or sharded over `mesh`. With `offload`, the shards rest on the CPU."""
+    torch.backends.cuda.enable_cudnn_sdp(False)  # It builds a plan for every new sequence length.
     share_prefixes = settings.share_prefixes and why_no_sharing(source.config) is None
     policy = Policy(_read_model(source, share_prefixes), dtype, share_prefixes)
     policy.requires_grad_(trainable)

@@ -94,6 +94,8 @@ class PrefixTree:
 
     def attend(self, query: Tensor, key: Tensor, value: Tensor, scale: float | None) -> Tensor:
         """From [1, heads, row, width] to [1, row, heads, width]."""
+        if query.is_cuda and value.dtype == torch.float32:  # Its fused kernel takes no grouped heads.
+            key, value = (x.repeat_interleave(query.shape[1] // x.shape[1], dim=1) for x in (key, value))
         # Under autocast the rotary embedding leaves queries and keys in float32.
         queries = query.to(value.dtype).transpose(1, 2).split(self._added, dim=1)
         keys, values = (

@@ -136,8 +136,9 @@ class EpisodeLoop:
         try:
             return self._observed.get(timeout=self.settings.env_timeout)
         except Empty:
+            task = next(iter(self._open.values())).job.task
             raise EnvironmentUnavailable(
-                f"{type(self.env).__name__} has not answered on task {next(iter(self._open.values())).job.task.id} "
+                f"{type(self.env).__name__} has not answered on task {task.id} "
                 f"for {self.settings.env_timeout:g} s (rollout.env_timeout)."
             ) from None
 

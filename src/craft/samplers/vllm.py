@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import socket
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Annotated, Any
@@ -16,6 +17,22 @@ from craft.policy.model import Policy
 from craft.policy.weights import stream_weights
 from craft.ranks import Ranks
 from craft.samplers.base import Completion, Request, Sampler, SamplerContext
+
+BATCH_LIMITS = {"max_num_batched_tokens": 8192, "max_num_seqs": 256}
+"""What the memory estimate assumes. vLLM's own defaults grow with the GPU."""
+
+
+@contextmanager
+def _local_rank(device_index: int) -> Iterator[None]:
+    """vLLM reads LOCAL_RANK as a GPU, Lightning as a place in trainer.devices, and srun leaves it unset."""
+    earlier = os.environ.get("LOCAL_RANK")
+    os.environ["LOCAL_RANK"] = str(device_index)
+    try:
+        yield
+    finally:
+        del os.environ["LOCAL_RANK"]
+        if earlier is not None:
+            os.environ["LOCAL_RANK"] = earlier
 
 
 @contextmanager
@@ -55,11 +72,11 @@ class VllmSampler(Sampler):
         self._peers = Ranks.connect(self.tensor_parallel)
         os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"  # Weights are handed over as tensors.
         os.environ.setdefault("VLLM_NO_USAGE_STATS", "1")
-        os.environ.setdefault("VLLM_HOST_IP", "127.0.0.1")
+        if len(set(self._peers.gather(socket.gethostname()))) == 1:  # Across nodes it needs a real address.
+            os.environ.setdefault("VLLM_HOST_IP", "127.0.0.1")
         os.environ.setdefault("VLLM_LOGGING_LEVEL", "ERROR")
         if dist.is_initialized():
             os.environ.update(RANK=str(dist.get_rank()), WORLD_SIZE=str(dist.get_world_size()))
-            os.environ.setdefault("LOCAL_RANK", "0")
         from vllm import LLM
 
         options = {
@@ -77,10 +94,16 @@ class VllmSampler(Sampler):
         if fixed := sorted(options.keys() & self._options.keys()):
             raise CraftError(f"sampler.engine.{fixed[0]} follows from other settings, and cannot be given.")
         options |= {"enforce_eager": not self._on_gpu, "use_tqdm_on_load": False}
+        index = context.device.index if self._on_gpu else int(os.environ.get("LOCAL_RANK", 0))
         if self._on_gpu:
             options["gpu_memory_utilization"] = self.memory_fraction or context.memory_fraction
+            options |= BATCH_LIMITS
+            if index and not dist.is_initialized():
+                options["device_ids"] = [index]
+            if index != context.ranks.rank:  # vLLM files compiled code by rank, and that code names its GPU.
+                os.environ.setdefault("VLLM_DISABLE_COMPILE_CACHE", "1")
         threads = torch.get_num_threads()
-        with _named_failure("starting"):
+        with _named_failure("starting"), _local_rank(index):
             self._llm = LLM(**options | self._options)
         torch.set_num_threads(threads)
         self.sleep()

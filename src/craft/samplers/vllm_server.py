@@ -182,5 +182,6 @@ class VllmServerSampler(Sampler):
         for server in [] if self._open else self._servers:
             if server.ask("/weight_info").get("weight_version") != self._version:
                 raise CraftError(
-                    f"{server.name} no longer holds this step's weights: it restarted, or another run uses it."
+                    f"{server.name} no longer holds this step's weights: "
+                    "it restarted, or another run uses it."
                 )
