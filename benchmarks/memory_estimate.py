@@ -14,6 +14,7 @@ from tempfile import TemporaryDirectory
 import torch
 from tokenizers import Tokenizer, models, pre_tokenizers
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
+from transformers.utils.logging import disable_progress_bar
 
 from craft.commands.checks import SKILL_TOKENS
 from craft.config import build, compose, read_settings
@@ -143,8 +144,11 @@ def main():
     tables.add_argument("--env", default="alfworld", choices=["alfworld", "search", "webshop"])
     tables.add_argument("overrides", nargs="*")
     options = parser.parse_args()
+    disable_progress_bar()
     if options.command == "tables":
         return print_tables(options.env, options.overrides)
+    if unknown := [case for case in options.cases if case not in CASES]:
+        parser.error(f"{unknown[0]} is not one of {', '.join(CASES)}")
     print("| case | parameters | estimated MiB | measured MiB | error |\n|---|--:|--:|--:|--:|")
     with TemporaryDirectory() as scratch:
         for case in options.cases or CASES:

@@ -16,6 +16,8 @@ log = logging.getLogger(__name__)
 
 USABLE = 0.92
 """The share of a GPU that a plan may fill. The rest is for the allocator's fragments."""
+_ROOMY = 0.8
+"""Past this share, an estimate that is a quarter too low would overfill the GPU."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,9 @@ class Fit:
         if options == ["auto"]:
             options = ["none", "idle", "all"][: 3 if workload.hardware.strategy == "fsdp" else 2]
         fits = [cls(workload, workload.estimate(option), capacity) for option in options]
+        # `idle` costs little, so `none` is not worth a risk.
+        if len(fits) > 1 and capacity.gpu and fits[0].estimate.peak > _ROOMY * capacity.gpu:
+            del fits[0]
         nearest = min(fits, key=lambda fit: (fit.estimate.peak, sum(fit.phases.values())))
         return next((fit for fit in fits if not fit._gpu_shortfalls()), nearest)
 
