@@ -20,6 +20,7 @@ def test_transformers_gives_the_trained_logits(craft, request, tmp_path, name):
     module, checkpoint = request.getfixturevalue(name)
     base = module.experiment.source.folder
     craft("export", f"ckpt_path={checkpoint}", f"out={tmp_path}")
+    assert len({path.stat().st_mode for path in tmp_path.iterdir()}) == 1
     model, report = AutoModelForCausalLM.from_pretrained(tmp_path, dtype="auto", output_loading_info=True)
     assert not any(report.values()) and model.dtype == torch.float32
     trained = logits(module.policy.model)

@@ -1,4 +1,5 @@
 import io
+import os
 import shutil
 
 import pytest
@@ -47,9 +48,17 @@ def test_a_chosen_task_is_won_and_its_text_stays_text(play, own_experiment):
     assert play("", *own_experiment, "--list").splitlines()[2].startswith("3\ttest-2")
 
 
+def test_a_list_may_be_cut_short_by_its_reader(craft, own_experiment, monkeypatch):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with os.fdopen(writer, "w") as pipe, monkeypatch.context() as patch:
+        patch.setattr("sys.stdout", pipe)
+        craft("play", *own_experiment, "--list")
+
+
 def test_the_prompts_are_those_of_training(play, quick, full_run):
     episode = records(full_run[0].run.path, 1)[0]
-    shown = play("/teacher\n/quit\n", *quick, "--split", "train", "--task", episode["task_id"])
+    shown = play("/teacher\n/help\n/quit\n", *quick, "--split", "train", "--task", episode["task_id"])
     experiment = full_run[0].experiment
     task = next(task for task in experiment.train_tasks if task.id == episode["task_id"])
     teacher, student = shown.split("--- Student's prompt")

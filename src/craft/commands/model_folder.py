@@ -41,6 +41,9 @@ def write_model_folder(saved: SavedRun, config: DictConfig, out: Path, dtype: st
             else:
                 _write_model(policy.model, source, getattr(torch, dtype), folder)
             source.tokenizer.save_pretrained(folder)
+            # safetensors writes for the owner alone, and a server may run as another user.
+            for weights in folder.glob("*.safetensors"):
+                shutil.copymode(folder / "tokenizer_config.json", weights)
             folder.rename(out)  # Fails, rather than replaces, if `out` has been filled meanwhile.
     except (OSError, SafetensorError) as error:
         raise CraftError(f"Cannot write out={out}: {getattr(error, 'strerror', None) or error}") from error

@@ -6,7 +6,9 @@
 Type an action, or a whole reply with its tags. /teacher shows the teacher's prompt; /quit ends the game.
 """
 
+import os
 import re
+import sys
 from collections.abc import Sequence
 from contextlib import closing
 from typing import TYPE_CHECKING
@@ -35,8 +37,7 @@ def main(arguments: list[str]) -> None:
     env.prepare()
     tasks = read_split(env, options.split or settings.evaluation.split)
     if options.list:
-        for number, task in enumerate(tasks, 1):
-            print(printable(f"{number}\t{task.id}\t{task.kind}\t{' '.join(task.text.split())}"))
+        _list(tasks)
         return
     task = _find(tasks, options.task)
 
@@ -52,6 +53,15 @@ def main(arguments: list[str]) -> None:
     prompter = Prompter(tokenizer, **dict(settings.prompt), chat_options=settings.model.chat_options)
     print(printable(f"Task {task.id}. Type an action, /teacher or /quit."))
     print(_play(env, task, prompter, skills, method.skills_in_prompt, settings.rollout.max_turns))
+
+
+def _list(tasks: Sequence["Task"]) -> None:
+    try:
+        for number, task in enumerate(tasks, 1):
+            print(printable(f"{number}\t{task.id}\t{task.kind}\t{' '.join(task.text.split())}"))
+        sys.stdout.flush()
+    except BrokenPipeError:  # Piped into `head`. Python flushes once more as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _find(tasks: Sequence["Task"], name: str | None) -> "Task":
@@ -120,8 +130,8 @@ def _read_reply(stops: Sequence[str], teacher: "Prompt | None") -> str | None:
             return None
         if line == "/teacher":
             _show("Teacher's prompt", teacher)
-        elif not line:
-            continue
+        elif not line or re.fullmatch(r"/\w+", line):
+            print("Type an action, /teacher or /quit.")
         elif not tags or any(f"<{tag}>" in line.lower() for tag in tags):
             return line
         elif len(tags) == 1:
