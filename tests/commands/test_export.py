@@ -5,6 +5,7 @@ import sys
 import pytest
 import torch
 from safetensors.torch import load_file
+from support import parity, run
 from transformers import AutoModelForCausalLM, AutoTokenizer, PreTrainedTokenizerBase
 
 IDS = torch.arange(5, 45)[None]
@@ -76,8 +77,11 @@ def test_bad_input_gets_one_message(refusal, full_run, lora_run, tiny_model, tmp
 
 
 @pytest.mark.vllm
-def test_vllm_gives_the_trained_log_probabilities(craft, full_run, tmp_path):
-    craft("export", f"ckpt_path={full_run[1]}", f"out={tmp_path}")
+def test_vllm_gives_the_trained_log_probabilities(craft, tiny_model, tmp_path, tmp_path_factory):
+    # vLLM's Qwen2 ignores head_dim, and takes the hidden size over the heads.
+    model = tiny_model(hidden_size=128)
+    module = run(tmp_path_factory.mktemp("run"), *parity(model), "steps=1", "update.lr=2e-2")
+    craft("export", f"ckpt_path={module.run.last_checkpoint}", f"out={tmp_path}")
     ids = IDS[0].tolist()
     script = f"""
 import os
@@ -91,5 +95,5 @@ print("RESULT", [place[i].logprob for i, place in zip({ids[1:]}, output.prompt_l
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
     theirs = json.loads(done.stdout.partition("RESULT")[2].splitlines()[0])
-    ours = logits(full_run[0].policy.model)[0, :-1].log_softmax(-1).gather(1, IDS[0, 1:, None])[:, 0]
+    ours = logits(module.policy.model)[0, :-1].log_softmax(-1).gather(1, IDS[0, 1:, None])[:, 0]
     assert theirs == pytest.approx(ours.tolist(), abs=1e-3)

@@ -58,6 +58,7 @@ def test_a_chosen_offload_is_kept_and_auto_is_offered():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["small", "large"])
-def test_the_estimate_is_within_a_quarter_of_the_measured_peak(case, tmp_path):
+def test_the_estimate_is_within_a_quarter_of_the_measured_peak(case, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
     _, estimated, measured = benchmark.measure(case, tmp_path)
     assert estimated == pytest.approx(measured, rel=0.25)
