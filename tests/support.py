@@ -40,7 +40,7 @@ def make_model(folder, architecture="qwen2", seed=0, **changes):
     tokenizer.save_pretrained(folder)
     shape = {
         "vocab_size": 320,
-        "hidden_size": 64,
+        "hidden_size": 128,
         "intermediate_size": 96,
         "num_hidden_layers": 2,
         "num_attention_heads": 2,

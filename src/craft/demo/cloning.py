@@ -80,7 +80,7 @@ class _Muon(torch.optim.Optimizer):
 
 
 def clone(model: Any, examples: Sequence[Example], updates: int, rng: random.Random) -> None:
-    # With AdamW alone, a model this small stays for long at guessing, and ignores the skills.
+    # With AdamW alone, a model this small is slow to learn to copy from its prompt.
     matrices = [p for p in model.model.layers.parameters() if p.ndim == 2]
     others = [p for p in model.parameters() if all(p is not matrix for matrix in matrices)]
     optimizers = [

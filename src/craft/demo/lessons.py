@@ -11,9 +11,6 @@ from craft.envs.alfworld.household.expert import Expert
 from craft.envs.alfworld.household.games import THINGS, House, Layout
 from craft.rollout.prompts import PastTurn
 
-# Reading a skill is the slowest thing to learn, so only this share of the other turns is kept.
-_ROUTINE_SHARE = 0.25
-
 
 @dataclass(frozen=True)
 class Lesson:
@@ -37,9 +34,8 @@ def lessons(games: int, max_turns: int, general_skill: str, rng: random.Random) 
         past: list[PastTurn] = []
         while not observation.done and len(past) < max_turns:
             guesses, advised = expert.choices(None), expert.choices(house)
-            for shown, commands in ((None, guesses), (skills, advised)):
-                if (shown and guesses != advised) or rng.random() < _ROUTINE_SHARE:
-                    yield Lesson(task, observation, tuple(past), shown, commands)
+            yield Lesson(task, observation, tuple(past), None, guesses)
+            yield Lesson(task, observation, tuple(past), skills, advised)
             # The teacher will score the student's episodes, so it must see wrong guesses too.
             command = rng.choice(rng.choice([guesses, advised]))
             past.append(PastTurn(len(past) + 1, observation.text, command))

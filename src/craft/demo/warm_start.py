@@ -14,8 +14,8 @@ from craft.demo.tokenizer import train_tokenizer
 from craft.files import read_text
 from craft.rollout.prompts import Prompter
 
-_GAMES = 12_000
-_UPDATES = 2_000
+_GAMES = 2_000
+_UPDATES = 600
 
 
 def _texts(course: Sequence[Lesson], template: str) -> Iterator[str]:

@@ -6,6 +6,7 @@
     (lies ?t - thing ?s - spot)
     (carried ?t - thing)
     (busy ?p - person)
+    (furniture ?s - spot)
     (washer ?s - spot)
     (heater ?s - spot)
     (cooler ?s - spot)

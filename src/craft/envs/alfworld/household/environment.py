@@ -14,7 +14,6 @@ from craft.episode import Task
 from craft.errors import CraftError
 from craft.seeding import derive_seed
 
-# A split holds some 7,900 games in which nothing has strayed; far past that, new ones are slow to find.
 GameCount = Annotated[int, Field(ge=1, le=10_000)]
 _REWARD = 10.0
 

@@ -26,7 +26,7 @@ class Expert:
         if not self._holding:
             if f" {self._thing} 1" in self._view:
                 return [f"take {self._thing} 1"]
-            return self._search(STORES, told.stores[self._thing] if told else None)
+            return self._search(STORES, told.stores[self._kind] if told else None)
         if not self._treated:
             if f"can {self._kind}" in self._view:
                 return [f"{self._kind} {self._thing} 1"]

@@ -21,7 +21,8 @@ MACHINES = ("machine 1", "machine 2", "machine 3")
 TREATMENTS = ("wash", "heat", "cool")
 SPLITS = ("train", "test", "warm_start")
 
-_BYSTANDERS = 4
+_CLUTTER = ("bell", "brush", "candle", "coin", "rag", "rope", "sock", "spoon")
+_CLUTTER_A_GAME = 3
 _STRAY_CHANCE = 0.1
 
 
@@ -30,38 +31,22 @@ class House:
     """The habits that all games in one house share. No observation states them."""
 
     stores: Mapping[str, str]
-    """Where each thing is usually kept."""
+    """Where the things for each type of task are usually kept."""
     machines: Mapping[str, str]
     """The machine for each treatment."""
 
     @classmethod
     def draw(cls, rng: random.Random) -> "House":
-        stores: dict[str, str] = {}
-        for things in THINGS.values():
-            stores.update(zip(things, rng.sample(STORES, len(things)), strict=True))
+        stores = dict(zip(THINGS, rng.sample(STORES, len(THINGS)), strict=True))
         return cls(stores, dict(zip(TREATMENTS, rng.sample(MACHINES, len(MACHINES)), strict=True)))
 
     def skill(self, kind: str) -> str:
         """The habits that matter to one type of task, as its skill states them."""
-        places = ", ".join(f"{thing} in {self.stores[thing]}" for thing in THINGS[kind])
-        return f"Usually {places}." + (f" Use {self.machines[kind]}." if kind in TREATMENTS else "")
+        return f"Look in {self.stores[kind]}." + (f" Use {self.machines[kind]}." if kind in TREATMENTS else "")
 
 
 HOME = House(
-    stores={
-        "book": "shelf 1",
-        "key": "drawer 1",
-        "pen": "basket 1",
-        "mug": "cabinet 1",
-        "plate": "shelf 1",
-        "pan": "closet 1",
-        "egg": "basket 1",
-        "potato": "drawer 1",
-        "soup": "cabinet 1",
-        "milk": "closet 1",
-        "juice": "cabinet 1",
-        "melon": "basket 1",
-    },
+    stores={"fetch": "shelf 1", "wash": "cabinet 1", "heat": "basket 1", "cool": "closet 1"},
     machines={"wash": "machine 2", "heat": "machine 3", "cool": "machine 1"},
 )
 """The house of the `train` and `test` games, which the packaged skills describe."""
@@ -81,14 +66,11 @@ class Layout:
 
     @classmethod
     def draw(cls, house: House, kind: str, split: str, rng: random.Random) -> "Layout":
-        others = [thing for things in THINGS.values() for thing in things]
         thing, target = rng.choice(THINGS[kind]), rng.choice(TARGETS)
-        others.remove(thing)
+        store = rng.choice(STORES) if rng.random() < _STRAY_CHANCE else house.stores[kind]
         while True:
-            places = sorted(
-                (present, rng.choice(STORES) if rng.random() < _STRAY_CHANCE else house.stores[present])
-                for present in [thing, *rng.sample(others, _BYSTANDERS)]
-            )
+            clutter = [(name, rng.choice(STORES)) for name in rng.sample(_CLUTTER, _CLUTTER_A_GAME)]
+            places = sorted([(thing, store), *clutter])
             layout = cls(kind, thing, target, tuple(places), tuple(house.machines[t] for t in TREATMENTS))
             # Content alone decides the split, so no two splits can hold one game, whatever their sizes.
             if SPLITS[layout.digest % len(SPLITS)] == split:
@@ -107,6 +89,8 @@ class Layout:
         spots = " ".join(map(_symbol, ("hall 1", *STORES, *TARGETS, *MACHINES)))
         things = " ".join(_symbol(f"{thing} 1") for thing, _ in self.places)
         facts = [f"(near you {_symbol('hall 1')})"]
+        # The engine numbers only what some fact mentions.
+        facts += [f"(furniture {_symbol(spot)})" for spot in (*STORES, *TARGETS)]
         facts += [f"(lies {_symbol(f'{thing} 1')} {_symbol(store)})" for thing, store in self.places]
         facts += [f"({t}er {_symbol(m)})" for t, m in zip(TREATMENTS, self.machines, strict=True)]
         wanted = _symbol(f"{self.thing} 1")
