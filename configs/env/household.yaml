@@ -21,3 +21,6 @@ prompt:
 
 skills:
   path: ${packaged:skills/household}
+
+evaluation:
+  with_skills: true

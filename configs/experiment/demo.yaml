@@ -1,14 +1,13 @@
 # @package _global_
 # A small model learns generated household games on a CPU. docs/demo.md describes both.
-steps: 40
+steps: 48
 
 rollout:
   tasks_per_step: 8
 
 update:
   lr: 3.0e-4
-  mini_batch_turns: 128
+  mini_batch_turns: 256
 
 evaluation:
-  every: 10
-  with_skills: true
+  every: 12

@@ -15,6 +15,7 @@ update:
 evaluation:
   every: 2
   max_tasks: 8
+  with_skills: false
 callbacks:
   records:
     groups: null

@@ -94,8 +94,8 @@ def test_the_ood_split_and_random_skills_run_in_each_environment(env, tiny_model
 
 
 def test_no_held_out_template_is_trained_on(quick, tmp_path):
-    module = run(tmp_path, *quick, "ablation=ood", "rollout.holdout=0.5", "rollout.group_size=2", spy())
-    held_out = {task.template for task in module.experiment.env.tasks("train") if is_held_out(task, 0.5)}
+    module = run(tmp_path, *quick, "ablation=ood", "rollout.holdout=0.45", "rollout.group_size=2", spy())
+    held_out = {task.template for task in module.experiment.env.tasks("train") if is_held_out(task, 0.45)}
     trained = {group.task.template for batch in Spy.batches for group in batch.groups}
     assert held_out and trained == {f"shape {n}" for n in range(5)} - held_out
     row = metrics(tmp_path)[4]

@@ -11,6 +11,9 @@ from craft.envs.alfworld.household.expert import Expert
 from craft.envs.alfworld.household.games import THINGS, House, Layout
 from craft.rollout.prompts import PastTurn
 
+# Going back to a place already tried, so that the model learns to recover from it.
+_SLIP_CHANCE = 0.1
+
 
 @dataclass(frozen=True)
 class Lesson:
@@ -38,6 +41,9 @@ def lessons(games: int, max_turns: int, general_skill: str, rng: random.Random) 
             yield Lesson(task, observation, tuple(past), skills, advised)
             # The teacher will score the student's episodes, so it must see wrong guesses too.
             command = rng.choice(rng.choice([guesses, advised]))
+            walks = [turn.action for turn in past if turn.action.startswith("go to")]
+            if walks and command.startswith("go to") and rng.random() < _SLIP_CHANCE:
+                command = rng.choice(walks)
             past.append(PastTurn(len(past) + 1, observation.text, command))
             observation = play.send(command)
             expert.observe(command, observation.text)

@@ -15,7 +15,7 @@ from craft.files import read_text
 from craft.rollout.prompts import Prompter
 
 _GAMES = 2_000
-_UPDATES = 600
+_UPDATES = 800
 
 
 def _texts(course: Sequence[Lesson], template: str) -> Iterator[str]:

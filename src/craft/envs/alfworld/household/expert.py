@@ -1,6 +1,6 @@
 """A scripted player, which knows only what it has seen and what it was told."""
 
-from craft.envs.alfworld.household.games import MACHINES, STORES, TREATMENTS, House, Layout
+from craft.envs.alfworld.household.games import MACHINES, POSSIBLE_STORES, TREATMENTS, House, Layout
 
 
 class Expert:
@@ -26,7 +26,7 @@ class Expert:
         if not self._holding:
             if f" {self._thing} 1" in self._view:
                 return [f"take {self._thing} 1"]
-            return self._search(STORES, told.stores[self._kind] if told else None)
+            return self._search(POSSIBLE_STORES[self._kind], told.stores[self._kind] if told else None)
         if not self._treated:
             if f"can {self._kind}" in self._view:
                 return [f"{self._kind} {self._thing} 1"]

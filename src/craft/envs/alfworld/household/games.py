@@ -15,7 +15,9 @@ THINGS = {
     "cool": ("milk", "juice", "melon"),
 }
 """What each type of task asks for."""
-STORES = ("basket 1", "cabinet 1", "closet 1", "drawer 1", "shelf 1")
+STORES = ("basket 1", "box 1", "cabinet 1", "chest 1", "closet 1", "crate 1", "drawer 1", "shelf 1")
+POSSIBLE_STORES = {kind: (STORES * 2)[2 * place : 2 * place + 5] for place, kind in enumerate(THINGS)}
+"""Where each type's things can be, in any house. So even a guess must heed the type of task."""
 TARGETS = ("bed 1", "bench 1", "counter 1", "desk 1", "sofa 1", "table 1")
 MACHINES = ("machine 1", "machine 2", "machine 3")
 TREATMENTS = ("wash", "heat", "cool")
@@ -37,7 +39,7 @@ class House:
 
     @classmethod
     def draw(cls, rng: random.Random) -> "House":
-        stores = dict(zip(THINGS, rng.sample(STORES, len(THINGS)), strict=True))
+        stores = {kind: rng.choice(possible) for kind, possible in POSSIBLE_STORES.items()}
         return cls(stores, dict(zip(TREATMENTS, rng.sample(MACHINES, len(MACHINES)), strict=True)))
 
     def skill(self, kind: str) -> str:
@@ -46,7 +48,7 @@ class House:
 
 
 HOME = House(
-    stores={"fetch": "shelf 1", "wash": "cabinet 1", "heat": "basket 1", "cool": "closet 1"},
+    stores={"fetch": "box 1", "wash": "chest 1", "heat": "crate 1", "cool": "shelf 1"},
     machines={"wash": "machine 2", "heat": "machine 3", "cool": "machine 1"},
 )
 """The house of the `train` and `test` games, which the packaged skills describe."""
@@ -67,7 +69,7 @@ class Layout:
     @classmethod
     def draw(cls, house: House, kind: str, split: str, rng: random.Random) -> "Layout":
         thing, target = rng.choice(THINGS[kind]), rng.choice(TARGETS)
-        store = rng.choice(STORES) if rng.random() < _STRAY_CHANCE else house.stores[kind]
+        store = rng.choice(POSSIBLE_STORES[kind]) if rng.random() < _STRAY_CHANCE else house.stores[kind]
         while True:
             clutter = [(name, rng.choice(STORES)) for name in rng.sample(_CLUTTER, _CLUTTER_A_GAME)]
             places = sorted([(thing, store), *clutter])
