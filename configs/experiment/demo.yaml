@@ -1,6 +1,6 @@
 # @package _global_
 # A small model learns generated household games on a CPU. docs/demo.md describes both.
-steps: 48
+steps: 24
 
 rollout:
   tasks_per_step: 8
@@ -10,4 +10,4 @@ update:
   mini_batch_turns: 256
 
 evaluation:
-  every: 12
+  every: 6
