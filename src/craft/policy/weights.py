@@ -33,9 +33,12 @@ def trained_parameters(module: nn.Module) -> dict[str, nn.Parameter]:
     return {name: parameter for name, parameter in module.named_parameters() if parameter.requires_grad}
 
 
-def stream_weights(model: Any) -> Weights:
-    """One whole tensor at a time, under its Hugging Face name, with any adapters merged in."""
-    for name, parameter in model.named_parameters():
+def stream_weights(model: Any, repeat_tied: bool = False) -> Weights:
+    """One whole tensor at a time, under its Hugging Face name, with any adapters merged in.
+
+    vLLM needs `repeat_tied`: it may keep a packed copy of a tied output layer, and renews it only by name.
+    """
+    for name, parameter in model.named_parameters(remove_duplicate=not repeat_tied):
         if ".lora_" in name:
             continue
         tensor = whole(parameter)

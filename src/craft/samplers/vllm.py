@@ -121,7 +121,7 @@ class VllmSampler(Sampler):
             # Copies: vLLM may keep, and rework in place, the tensors that it is given.
             weights = (
                 (name, tensor.to(self._context.dtype, copy=True))
-                for name, tensor in stream_weights(policy.model)
+                for name, tensor in stream_weights(policy.model, repeat_tied=True)
             )
             self._llm.collective_rpc("reload_weights", kwargs={"weights_iterator": weights})
             if self._asleep:

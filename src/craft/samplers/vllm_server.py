@@ -82,7 +82,7 @@ def _write_weights(weights: Weights, folder: Path, dtype: torch.dtype) -> None:
             if sum(held.nbytes for held in part.values()) > _FILE_BYTES:
                 save_file(part, folder / f"model-{number}.safetensors")
                 part = {}
-            part[name] = tensor.to("cpu", dtype).contiguous()
+            part[name] = tensor.to("cpu", dtype, copy=True).contiguous()
         save_file(part, folder / "model-last.safetensors")
         for file in folder.iterdir():
             file.chmod(folder.stat().st_mode & 0o666)  # safetensors writes for the owner alone.
@@ -115,7 +115,7 @@ class VllmServerSampler(Sampler):
 
     def sync(self, policy: Policy) -> None:
         context, version, failure = self._context, uuid.uuid4().hex, None
-        weights = stream_weights(policy.model)
+        weights = stream_weights(policy.model, repeat_tied=True)
         if context.ranks.rank == 0:
             folder = (self._weights_dir or context.scratch).expanduser().resolve() / "craft_server_weights"
             try:
