@@ -44,7 +44,9 @@ class House:
 
     def skill(self, kind: str) -> str:
         """The habits that matter to one type of task, as its skill states them."""
-        return f"Look in {self.stores[kind]}." + (f" Use {self.machines[kind]}." if kind in TREATMENTS else "")
+        return f"Look in {self.stores[kind]}." + (
+            f" Use {self.machines[kind]}." if kind in TREATMENTS else ""
+        )
 
 
 HOME = House(
