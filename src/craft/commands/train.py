@@ -1,5 +1,7 @@
 """`craft train OVERRIDES`: a Hydra application, so `--multirun`, `--config-dir` and `--cfg` work."""
 
+import atexit
+import gc
 import signal
 import subprocess
 import sys
@@ -40,8 +42,12 @@ def _train(config: DictConfig) -> None:
     from craft.config import read_settings
 
     read_settings(config)  # A bad value is named before the seconds that the imports take.
+    gc.disable()  # The imports make no garbage, and looking for it would take a quarter of their time.
     from craft.training import train
 
+    gc.freeze()
+    gc.enable()
+    atexit.register(gc.unfreeze)  # Or extension modules report leaks at exit.
     module = train(config, dict(HydraConfig.get().runtime.choices))
     if module.trainer.is_global_zero:
         print(_summary(module))
