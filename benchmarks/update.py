@@ -11,6 +11,8 @@ import copy
 import math
 import random
 import time
+import timeit
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -26,6 +28,7 @@ from craft.datamodules.batching import mini_batches
 from craft.datamodules.rollouts import RolloutDataModule, Rollouts
 from craft.episode import Episode, Group, Task, Turn
 from craft.experiment import Experiment
+from craft.lit_module import CraftModule
 from craft.methods import Coefficients, Method
 from craft.rollout.prompts import PastTurn
 from craft.scoring import as_tokens, assign_advantages, assign_credit
@@ -72,6 +75,33 @@ def ours(groups: list[Group], overrides: list[str]) -> Figures:
     return row | {"seconds": sum(row[f"time/{phase}"] for phase in PHASES)}
 
 
+def peak_gflops(multiply: Callable, matrix: object) -> float:
+    return (
+        2 * len(matrix) ** 3 / min(timeit.repeat(lambda: multiply(matrix, matrix), number=1, repeat=9)) / 1e9
+    )
+
+
+def profile_update(groups: list[Group], overrides: list[str], seconds: float) -> None:
+    """Where the update's time goes, and its matrix products over the `seconds` that it takes unprofiled."""
+    profiler, update = torch.profiler.profile(with_flops=True), CraftModule._update
+
+    def profiled(*arguments: object) -> Figures:
+        with profiler:
+            return update(*arguments)
+
+    with mock.patch.object(CraftModule, "_update", profiled):
+        total = ours(groups, overrides)["time/update"]
+    operators = sorted(profiler.key_averages(), key=lambda operator: -operator.self_cpu_time_total)
+    for operator in operators[:14]:
+        print(f"{operator.self_cpu_time_total / 1e6 / total:6.1%}  {operator.key}")
+    gflops = sum(operator.flops for operator in operators if operator.key.endswith("mm")) / seconds / 1e9
+    matrix = torch.rand(2048, 2048)
+    peaks = {"torch": peak_gflops(torch.mm, matrix), "NumPy": peak_gflops(np.matmul, matrix.numpy())}
+    print(f"update: {gflops:.0f} GFLOP/s of matrix products, attention's not counted")
+    for name, peak in peaks.items():
+        print(f"{gflops / peak:.0%} of {name}'s peak of {peak:.0f} GFLOP/s")
+
+
 def one_pass(model: torch.nn.Module, prompt: np.ndarray, response: np.ndarray) -> torch.Tensor:
     """Logits at every position, but the softmax only where it is read, which favours this side."""
     ids = torch.from_numpy(np.concatenate([prompt, response])).long()
@@ -116,6 +146,7 @@ def main() -> None:
     for name, default in {"layers": 2, "groups": 2, "turns": 12, "repeats": 3}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--sides", nargs="+", default=["plain", "craft", "sdar"])
+    parser.add_argument("--profile", action="store_true", help="also profile our update")
     parser.add_argument("overrides", nargs="*")
     options, rng = parser.parse_args(), random.Random(0)
     with TemporaryDirectory() as model:
@@ -147,6 +178,8 @@ def main() -> None:
             "sdar": partial(ours, groups, [*overrides, "method=sdar"]),
         }
         found = in_turn({name: sides[name] for name in options.sides}, options.repeats)
+        if options.profile:
+            profile_update(groups, overrides, found["craft"]["time/update"])
     craft = found["craft"]
     print("craft by phase:", *(f"{phase} {craft[f'time/{phase}']:.2f} s " for phase in PHASES))
     print(f"tokens computed: {craft['tokens/computed']:.0f} of {craft['tokens/batch']:.0f}")

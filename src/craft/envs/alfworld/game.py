@@ -55,7 +55,7 @@ def _type_relations(problem: Problem, domain: Domain) -> dict[str, Relation]:
     members = defaultdict(list)
     for name, kind in problem.objects.items():
         members[kind].append((name,))
-    rows = defaultdict(list)
+    rows: defaultdict[str, list[tuple[str, ...]]] = defaultdict(list)
     for kind, names in members.items():
         lineage = {"object"}
         while kind not in lineage:
