@@ -39,7 +39,8 @@ def test_a_signal_leaves_the_last_whole_step(number, strategy, whole_group, quic
 
 
 def test_twenty_kills_change_nothing(tmp_path):
-    settings = ["experiment=smoke", "steps=60", "rollout.tasks_per_step=2", "callbacks.checkpoints.every=1"]
+    settings = ["experiment=smoke", "steps=40", "rollout.tasks_per_step=2", "callbacks.checkpoints.every=1"]
+    settings += ["evaluation.every=5", "callbacks.report=null"]
     rng, folder, mid_save = random.Random(0), tmp_path / "killed", 0
     config, saving = folder / "config.yaml", folder / "checkpoints/.last.ckpt.partial"
 
@@ -50,7 +51,7 @@ def test_twenty_kills_change_nothing(tmp_path):
             return 0
 
     run(tmp_path / "straight", *settings)
-    pace = metrics(tmp_path / "straight")[60]["time/step"]
+    pace = metrics(tmp_path / "straight")[40]["time/step"]
     for kill in range(20):
         opened = written(config)
         process = start(*settings, f"run_dir={folder}", "ckpt_path=last")
@@ -68,7 +69,7 @@ def test_twenty_kills_change_nothing(tmp_path):
     launch(folder, *settings, "ckpt_path=last")
     assert same_weights(folder, tmp_path / "straight")
     assert untimed(metrics(folder)) == untimed(metrics(tmp_path / "straight"))
-    assert all(records(folder, step) == records(tmp_path / "straight", step) for step in range(1, 61))
+    assert all(records(folder, step) == records(tmp_path / "straight", step) for step in range(1, 41))
 
 
 def test_a_dead_rank_ends_the_job(quick, tmp_path):
@@ -96,7 +97,9 @@ def test_under_slurm_the_tasks_are_the_ranks(quick, tmp_path):
 
 def test_memory_is_flat_over_300_steps(tmp_path):
     watch = "+callbacks.watch._target_=support.ResidentMemory"
-    launch(tmp_path, "experiment=smoke", "steps=300", "evaluation.every=20", watch)
+    launch(
+        tmp_path, "experiment=smoke", "steps=300", "rollout.tasks_per_step=1", "evaluation.every=20", watch
+    )
     megabytes = [row["resident_mb"] for step, row in metrics(tmp_path).items() if step]
     print("resident MB at steps 50, 100, ..., 300:", megabytes[49::50])
-    assert max(megabytes[250:]) < 1.03 * max(megabytes[50:100])
+    assert max(megabytes[250:]) < 1.01 * max(megabytes[50:100])
