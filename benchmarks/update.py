@@ -24,6 +24,7 @@ from harness import Figures, in_turn, train_steps
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from craft.config import build, compose, read_settings
+from craft.console import quiet_libraries
 from craft.datamodules.batching import mini_batches
 from craft.datamodules.rollouts import RolloutDataModule, Rollouts
 from craft.episode import Episode, Group, Task, Turn
@@ -133,7 +134,8 @@ def plain(groups: list[Group], overrides: list[str]) -> Figures:
             tokens = as_tokens([turn], one_pass(model, turn.prompt_ids, turn.token_ids), method, None)
             terms = method.terms(tokens, coefficients).values()
             (sum(term.weight * term.values.sum() for term in terms if term.weight) / count).backward()
-        norms.append(float(torch.nn.utils.clip_grad_norm_(model.parameters(), update.max_grad_norm)))
+        norms.append(math.sqrt(sum(float(p.grad.square().sum()) for p in model.parameters())))
+        torch.nn.utils.clip_grad_norm_(model.parameters(), update.max_grad_norm)
         optimizer.step()
         optimizer.zero_grad()
     return {"seconds": time.perf_counter() - started, "update/grad_norm": float(np.mean(norms))}
@@ -149,6 +151,7 @@ def main() -> None:
     parser.add_argument("--profile", action="store_true", help="also profile our update")
     parser.add_argument("overrides", nargs="*")
     options, rng = parser.parse_args(), random.Random(0)
+    quiet_libraries()
     with TemporaryDirectory() as model:
         shrink(options.model, options.layers, Path(model))
         overrides = ["experiment=alfworld_qwen3b", f"env.data_dir={options.data}", f"model.path={model}"]
