@@ -97,8 +97,8 @@ class CraftModule(lightning.LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         update = self.settings.update
         parameters = trained_parameters(self.policy).values()
-        # The foreach kernels would hold a second copy of the moments.
-        return torch.optim.AdamW(parameters, update.lr, weight_decay=update.weight_decay, foreach=False)
+        # The default kernels on a GPU would hold a second copy of the moments.
+        return torch.optim.AdamW(parameters, update.lr, weight_decay=update.weight_decay, fused=True)
 
     def ready_sampler(self) -> None:
         """Called before every rollout. An evaluation and the rollout after it share one sync."""

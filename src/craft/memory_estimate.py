@@ -124,7 +124,7 @@ class Workload:
     def estimate(self, offload: str) -> Estimate:
         working = {"rollout": self._rollout()}
         if self.training:
-            working |= {"scoring": self._scoring(), "update": self._update(offload), "checkpoint": {}}
+            working |= {"scoring": self._scoring(), "update": self._update(), "checkpoint": {}}
         if self.training and self._sharded:
             working["checkpoint"] = {"gathered weights": 4 * self.shape.largest}
         on_gpu, ranks_here = self.hardware.on_gpu, len(self.hardware.devices)
@@ -279,8 +279,8 @@ class Workload:
         passing = max(self._layer_pass(computed, copied), self._logits(computed, backward=False))
         return self._working_weights() | {"activations": passing}
 
-    def _update(self, offload: str) -> Parts:
-        """The largest of three moments: in the backward pass, at its end, and in the optimiser."""
+    def _update(self) -> Parts:
+        """The larger of two moments: in the backward pass, and at its end."""
         shape, size, model = self.shape, self._bytes, self.settings.model
         computed, copied = self._micro_batch(min(self._turns, self.settings.update.mini_batch_turns))
         norms = 2 * (4 + self._residual_bytes + size) * shape.hidden
@@ -300,6 +300,4 @@ class Workload:
         }
         # FSDP copies the root's whole gradient into float32 before it is reduced to a shard.
         ending = (4 + max(size, 4 / self._shards)) * root if self._sharded else 8 * largest
-        optimiser = 0 if offload == "all" and self.hardware.on_gpu else 8 * largest / self._shards
-        after = {"gradient buffers": max(ending, optimiser)}
-        return max(backward, after, key=lambda parts: sum(parts.values()))
+        return max(backward, {"gradient buffers": ending}, key=lambda parts: sum(parts.values()))

@@ -127,9 +127,15 @@ def _attention(
     prefix_tree: PrefixTree | None = None,
     **options: Any,
 ) -> tuple[Tensor, None]:
-    if prefix_tree is None:
+    if prefix_tree is not None:
+        return prefix_tree.attend(query, key, value, options.get("scaling")), None
+    rows, heads, length, width = query.shape
+    if length > 1:
         return sdpa_attention_forward(module, query, key, value, attention_mask, **options)
-    return prefix_tree.attend(query, key, value, options.get("scaling")), None
+    # In generation. Heads that share a key become its queries, so the cache is not copied for each.
+    grouped = query.reshape(rows, key.shape[1], -1, width)
+    output = scaled_dot_product_attention(grouped, key, value, attention_mask, scale=options.get("scaling"))
+    return output.reshape(rows, 1, heads, width), None
 
 
 AttentionInterface.register(ATTENTION, _attention)
