@@ -5,6 +5,7 @@ python benchmarks/rollout.py
 
 import argparse
 import random
+import statistics
 import sys
 import time
 import zlib
@@ -53,8 +54,11 @@ def uneven(loop: type[EpisodeLoop]) -> Figures:
 
 
 def step(tasks: int) -> Figures:
-    rows = train_steps("steps=2", "update.lr=0", f"rollout.tasks_per_step={tasks}")
-    return {"seconds": rows[1]["time/step"], "tokens": rows[1]["tokens/batch"]}
+    """The mean step. Both sides play 160 tasks in all, and both fill their micro-batches."""
+    sizes = f"steps={160 // tasks}", f"rollout.tasks_per_step={tasks}", "update.micro_batch_tokens=2048"
+    rows = train_steps("update.lr=0", *sizes)
+    columns = {"seconds": "time/step", "tokens": "tokens/batch"}
+    return {name: statistics.mean(row[column] for row in rows) for name, column in columns.items()}
 
 
 def main() -> None:

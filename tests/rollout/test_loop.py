@@ -38,6 +38,15 @@ def test_episodes_depend_on_neither_latency_nor_batch_size(quick, tmp_path, monk
     assert sampled() == serial
 
 
+def test_generation_with_grouped_heads_equals_one_plain_pass(quick, tiny_model, tmp_path):
+    folder = tiny_model(num_attention_heads=6, num_key_value_heads=2, hidden_size=96, head_dim=16)
+    run(tmp_path, *quick, *ONE_STEP, f"model.path={folder}", spy())
+    model = AutoModelForCausalLM.from_pretrained(folder)
+    for turn in (turn for episode in Spy.batches[0].episodes for turn in episode.turns):
+        expected = plain_logp(model, turn.prompt_ids, turn.token_ids)[0]
+        assert turn.sampler_logp == pytest.approx(expected.tolist(), abs=1e-4)
+
+
 def test_a_slow_environment_holds_up_no_other_episode(quick, tmp_path, monkeypatch):
     """The first episode cannot begin until another has had all its turns: lockstep would never end."""
     first, finished = threading.Lock(), threading.Event()
