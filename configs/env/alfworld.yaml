@@ -10,11 +10,13 @@ rollout:
   max_turns: 50
 
 prompt:
+  # The moves are half of a prompt and hardly change in a game. Before the history, they are a shared prefix.
   template: |
     You control a household robot in a text game. Carry out the task, one command a turn.
     First work out what to do next, inside <think> and </think>. Then copy exactly one of the available commands between <action> and </action>.
 
     Task: {{ task }}
+    Available commands to move: {% for action in actions if action.startswith("go to ") %}{{ action }}{{ "" if loop.last else ", " }}{% endfor +%}
     {% for past in history %}
 
     Turn {{ past.number }}. You saw: {{ past.observation }}
@@ -22,7 +24,7 @@ prompt:
     {% endfor %}
 
     Turn {{ turn }}. You see: {{ observation }}
-    Available commands: {{ actions | join(", ") }}
+    Other available commands: {% for action in actions if not action.startswith("go to ") %}{{ action }}{{ "" if loop.last else ", " }}{% endfor %}
   history: 2
   max_tokens: 2048
   require_think: true

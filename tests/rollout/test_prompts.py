@@ -24,6 +24,13 @@ def test_tokens_are_those_of_the_chat_template(make):
     assert "view 1" not in prompt.message and "view 2" in prompt.message and not prompt.shortened
 
 
+def test_alfworld_lists_each_command_once_with_the_moves_in_the_shared_prefix(make):
+    commands = ["close box 1", "go to bed 1", "go to desk 2", "look"]
+    message = make().student(TASK, Observation("here", commands), PAST).message
+    assert ": go to bed 1, go to desk 2\n" in message[: message.index("view 2")]
+    assert message.endswith(": close box 1, look") and message.count("go to") == 2
+
+
 def test_long_prompts_lose_old_history_first_and_never_the_task_or_the_skills(make):
     whole = len(make().student(TASK, Observation("here"), PAST).ids)
     prompter = make(max_tokens=whole - 1)
