@@ -141,14 +141,36 @@ def plain(groups: list[Group], overrides: list[str]) -> Figures:
     return {"seconds": time.perf_counter() - started, "update/grad_norm": float(np.mean(norms))}
 
 
+def against_plain(groups: list[Group], overrides: list[str], repeats: int) -> None:
+    sides = {"plain": partial(plain, groups, overrides), "craft": partial(ours, groups, overrides)}
+    theirs, craft = in_turn(sides, repeats).values()
+    print(f"plain / craft: {theirs['seconds'] / craft['seconds']:.2f}")
+    print(f"mean gradient norm: {theirs['update/grad_norm']:.6f} and {craft['update/grad_norm']:.6f}")
+    print(f"tokens computed: {craft['tokens/computed']:.0f} of {craft['tokens/batch']:.0f}")
+    print("craft by phase:", *(f"{phase} {craft[f'time/{phase}']:.2f} s " for phase in PHASES), flush=True)
+    profile_update(groups, overrides, craft["time/update"])
+
+
+def against_sdar(groups: list[Group], overrides: list[str], repeats: int) -> None:
+    """The difference is below a machine's drift, so it takes many short pairs, in alternating order."""
+    ratios, credit = [], []
+    for number in range(repeats):
+        order = ("craft", "sdar") if number % 2 else ("sdar", "craft")
+        rows = {name: ours(copy.deepcopy(groups), [*overrides, f"method={name}"]) for name in order}
+        ratios.append(rows["craft"]["seconds"] / rows["sdar"]["seconds"])
+        credit.append(rows["craft"]["time/credit"] / rows["craft"]["seconds"])
+    low, median, high = np.percentile(ratios, [25, 50, 75])
+    print(f"craft / sdar: median {median:.3f}, quartiles {low:.3f} and {high:.3f}")
+    print(f"credit's share of craft's time: {np.median(credit):.3%}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--model", type=Path, required=True)
     parser.add_argument("--data", type=Path, required=True)
     for name, default in {"layers": 2, "groups": 2, "turns": 12, "repeats": 3}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
-    parser.add_argument("--sides", nargs="+", default=["plain", "craft", "sdar"])
-    parser.add_argument("--profile", action="store_true", help="also profile our update")
+    parser.add_argument("--against", choices=["plain", "sdar"], default="plain")
     parser.add_argument("overrides", nargs="*")
     options, rng = parser.parse_args(), random.Random(0)
     quiet_libraries()
@@ -175,24 +197,10 @@ def main() -> None:
         for name in ("prompt_ids", "teacher_prompt_ids", "token_ids"):
             print(name, round(np.mean([len(getattr(turn, name)) for turn in turns])), end="  ")
         print()
-        sides = {
-            "plain": partial(plain, groups, overrides),
-            "craft": partial(ours, groups, overrides),
-            "sdar": partial(ours, groups, [*overrides, "method=sdar"]),
-        }
-        found = in_turn({name: sides[name] for name in options.sides}, options.repeats)
-        if options.profile:
-            profile_update(groups, overrides, found["craft"]["time/update"])
-    craft = found["craft"]
-    print("craft by phase:", *(f"{phase} {craft[f'time/{phase}']:.2f} s " for phase in PHASES))
-    print(f"tokens computed: {craft['tokens/computed']:.0f} of {craft['tokens/batch']:.0f}")
-    if "plain" in found:
-        print(
-            "mean gradient norm:", *(f"{found[side]['update/grad_norm']:.6f}" for side in ("plain", "craft"))
-        )
-        print(f"plain / craft: {found['plain']['seconds'] / craft['seconds']:.2f}")
-    if "sdar" in found:
-        print(f"craft / sdar: {craft['seconds'] / found['sdar']['seconds']:.3f}")
+        if options.against == "sdar":
+            against_sdar(groups, overrides, options.repeats)
+        else:
+            against_plain(groups, overrides, options.repeats)
 
 
 if __name__ == "__main__":
