@@ -8,9 +8,10 @@ import time
 
 import pytest
 import requests
-from support import checkpoint, finish, free_port, launch, metrics, records, start
+from support import Parity, checkpoint, finish, free_port, launch, metrics, records, run, start
 
 from craft.cli import main
+from craft.errors import CraftError
 
 pytestmark = pytest.mark.vllm
 
@@ -88,7 +89,9 @@ def test_the_main_job_with_a_real_model_and_real_games(real_data, smollm2, on_de
     assert_agreement(tmp_path)
 
 
-def test_a_server_of_an_exported_model_follows_training_and_its_death_is_named(quick, on_device, tmp_path):
+def test_a_server_of_an_exported_model_follows_training_and_its_death_is_named(
+    quick, on_device, tmp_path, monkeypatch
+):
     launch(tmp_path / "first", *quick, "steps=1")
     main(["export", f"ckpt_path={tmp_path}/first/checkpoints/last.ckpt", f"out={tmp_path}/model"])
     port = free_port()
@@ -97,13 +100,16 @@ def test_a_server_of_an_exported_model_follows_training_and_its_death_is_named(q
     command += ["--host=127.0.0.1", f"--port={port}", "--logprobs-mode=processed_logprobs"]
     command += ["--dtype=float32", "--enforce-eager", "--max-model-len=4096", "--gpu-memory-utilization=0.2"]
     with (tmp_path / "server.log").open("w") as log:
-        environment = os.environ | {"VLLM_SERVER_DEV_MODE": "1"}
+        environment = os.environ | {"VLLM_SERVER_DEV_MODE": "1", "VLLM_MAX_STOP_STRINGS": "15"}
         server = subprocess.Popen(command, env=environment, stdout=log, stderr=log, start_new_session=True)
     try:
         while not is_up(url):
             assert server.poll() is None, (tmp_path / "server.log").read_text()
             time.sleep(0.5)
         settings = [*quick, "rollout.temperature=0.6", "sampler=vllm_server", f"sampler.urls=['{url}']"]
+        with monkeypatch.context() as patch, pytest.raises(CraftError, match="VLLM_MAX_STOP_STRINGS=16"):
+            patch.setattr(Parity, "stop", (*Parity.stop, "z"))
+            run(tmp_path / "refused", *settings)
         settings += ["trainer=fsdp", "trainer.devices=2", *on_device, "steps=999"]
         training = start(*settings, f"run_dir={tmp_path}/run")
         while not (tmp_path / "run/rollouts/step_000003.jsonl").exists():

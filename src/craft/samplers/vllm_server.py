@@ -51,6 +51,11 @@ class _Server:
             raise CraftError(f"{self.name} failed on {route}: {type(error).__name__}.") from error
         if reply.status_code == 404 and not route.startswith("/v1"):
             raise CraftError(f"{self.name} has no {route}. Start it with VLLM_SERVER_DEV_MODE=1.")
+        if reply.status_code == 400 and body and "body.stop" in reply.text:
+            raise CraftError(
+                f"{self.name} refuses the environment's stop texts. "
+                f"Start it with VLLM_MAX_STOP_STRINGS={len(body['stop'])}."
+            )
         raise CraftError(f"{self.name} answered {route} with {reply.status_code}: {reply.text[:300]!r}")
 
     def check(self, max_tokens: int) -> None:
@@ -112,6 +117,8 @@ class VllmServerSampler(Sampler):
 
     def start(self, context: SamplerContext) -> None:
         self._context = context
+        for server in self._servers:  # A server limits their number, and that should show before loading.
+            server.ask("/v1/completions", {"prompt": [0], "max_tokens": 1, "stop": list(context.stop)})
 
     def sync(self, policy: Policy) -> None:
         context, version, failure = self._context, uuid.uuid4().hex, None
