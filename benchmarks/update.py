@@ -78,7 +78,7 @@ def ours(groups: list[Group], overrides: list[str]) -> Figures:
 
 def peak_gflops(multiply: Callable, matrix: object) -> float:
     return (
-        2 * len(matrix) ** 3 / min(timeit.repeat(lambda: multiply(matrix, matrix), number=1, repeat=9)) / 1e9
+        2 * len(matrix) ** 3 / min(timeit.repeat(lambda: multiply(matrix, matrix), number=1, repeat=99)) / 1e9
     )
 
 
