@@ -19,7 +19,7 @@ _ONLY_TRAINING = [
 
 
 def _measured(side: Callable[[], Figures]) -> Figures:
-    from craft.console import quiet_libraries
+    from craft.commands.console import quiet_libraries
 
     quiet_libraries()
     figures = side()
@@ -46,7 +46,7 @@ def in_turn(sides: Mapping[str, Callable[[], Figures]], repeats: int) -> dict[st
 def train_steps(*overrides: str) -> list[Figures]:
     """A real run's rows of metrics.csv, with no evaluation."""
     from craft.config import compose
-    from craft.settings import Settings
+    from craft.config.settings import Settings
     from craft.training import train
 
     with TemporaryDirectory() as folder, mock.patch.object(Settings, "evaluates_after", return_value=False):

@@ -16,13 +16,13 @@ from tokenizers import Tokenizer, models, pre_tokenizers
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 from transformers.utils.logging import disable_progress_bar
 
-from craft.commands.checks import SKILL_TOKENS
+from craft.cluster.hardware import Hardware
 from craft.config import build, compose, read_settings
 from craft.envs import Environment, Observation, Task
 from craft.experiment import Experiment
-from craft.hardware import Hardware
-from craft.memory import Capacity, Fit
-from craft.memory_estimate import GIB, Shape, Workload
+from craft.planning.checks import SKILL_TOKENS
+from craft.planning.estimate import GIB, Shape, Workload
+from craft.planning.memory import Capacity, Fit
 from craft.samplers import Sampler
 
 _KEYS = ("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads")

@@ -23,16 +23,16 @@ import torch
 from harness import Figures, in_turn, train_steps
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
+from craft.commands.console import quiet_libraries
 from craft.config import build, compose, read_settings
-from craft.console import quiet_libraries
-from craft.datamodules.batching import mini_batches
 from craft.datamodules.rollouts import RolloutDataModule, Rollouts
 from craft.episode import Episode, Group, Task, Turn
 from craft.experiment import Experiment
-from craft.lit_module import CraftModule
+from craft.learning.batching import mini_batches
+from craft.learning.credit import as_tokens, assign_advantages, assign_credit
+from craft.learning.update import Update
 from craft.methods import Coefficients, Method
 from craft.rollout.prompts import PastTurn
-from craft.scoring import as_tokens, assign_advantages, assign_credit
 from craft.seeding import derive_seed
 
 PHASES = ("old", "teacher", "reference", "credit", "update")
@@ -84,13 +84,13 @@ def peak_gflops(multiply: Callable, matrix: object) -> float:
 
 def profile_update(groups: list[Group], overrides: list[str], seconds: float) -> None:
     """Where the update's time goes, and its matrix products over the `seconds` that it takes unprofiled."""
-    profiler, update = torch.profiler.profile(with_flops=True), CraftModule._update
+    profiler, update = torch.profiler.profile(with_flops=True), Update.run
 
     def profiled(*arguments: object) -> Figures:
         with profiler:
             return update(*arguments)
 
-    with mock.patch.object(CraftModule, "_update", profiled):
+    with mock.patch.object(Update, "run", profiled):
         total = ours(groups, overrides)["time/update"]
     operators = sorted(profiler.key_averages(), key=lambda operator: -operator.self_cpu_time_total)
     for operator in operators[:14]:

@@ -15,6 +15,8 @@ os.environ.update(
 )
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+pytest_plugins = ["command_fixtures", "method_fixtures"]
+
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
@@ -56,3 +58,10 @@ def smollm2():
     if not folder or not Path(folder).is_dir():
         pytest.skip("CRAFT_TEST_MODEL does not name a folder with SmolLM2-135M-Instruct")
     return Path(folder).resolve()
+
+
+@pytest.fixture(params=["cpu", pytest.param("gpu", marks=pytest.mark.gpu)])
+def on_device(request, monkeypatch):
+    """Overrides that put a test on the CPU or, under `pytest -m gpu`, on GPUs."""
+    monkeypatch.setenv("NVIDIA_TF32_OVERRIDE", "0")
+    return [f"trainer.accelerator={request.param}", "trainer.precision=32-true"]

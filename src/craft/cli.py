@@ -2,14 +2,10 @@
 
 import argparse
 import importlib
-import os
-import re
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
-from craft.console import quiet_libraries
-from craft.errors import CraftError
+from craft.commands.console import one_message, quiet_libraries
 
 _COMMANDS = {
     "train": "train a model; with no overrides, the demo",
@@ -21,24 +17,6 @@ _COMMANDS = {
     "play": "play a task in the terminal, and see the prompts",
     "check": "check a configuration and estimate its memory, without loading weights",
 }
-_LOST_PEER = re.compile(r"Connection (closed|reset) by peer|Broken pipe|ncclRemoteError|Timed out waiting")
-
-
-@contextmanager
-def one_message() -> Iterator[None]:
-    """Ends the process on a fault that the user can act on. Bugs keep their traceback."""
-    try:
-        yield
-    except CraftError as error:
-        if os.environ.get("CRAFT_DEBUG"):
-            raise
-        sys.exit("\n".join([f"craft: {error}", *getattr(error, "__notes__", ())]))
-    except RuntimeError as error:
-        if not _LOST_PEER.search(str(error)):
-            raise
-        sys.exit("craft: Another rank has died, so this one stops. Resume from the last checkpoint.")
-    except KeyboardInterrupt:
-        sys.exit(130)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

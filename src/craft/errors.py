@@ -11,3 +11,8 @@ class EnvironmentUnavailable(CraftError):
 
 class RunStopped(CraftError):
     """Raised on all ranks together, with the weights of a whole step: a checkpoint is safe to take."""
+
+
+def printable(text: str) -> str:
+    """Text from data must not steer the terminal."""
+    return "".join(char if char.isprintable() or char in "\n\t" else repr(char)[1:-1] for char in text)

@@ -3,22 +3,24 @@
 import hashlib
 import logging
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
 
+import torch
 from omegaconf import DictConfig
 
+from craft.cluster.hardware import Hardware
+from craft.cluster.ranks import Ranks
 from craft.config import build, read_settings
-from craft.datamodules.tasks import fixed_sample, is_held_out, read_split
+from craft.config.settings import Settings
 from craft.envs import Environment, Observation, Task
+from craft.envs.tasks import fixed_sample, is_held_out, read_split
 from craft.errors import CraftError
-from craft.hardware import Hardware
 from craft.methods import Method
 from craft.policy.prefix_tree import why_no_sharing
 from craft.policy.source import ModelSource
 from craft.rollout.prompts import PastTurn, Prompter
 from craft.rollout.skills import Skills
-from craft.samplers import Sampler
-from craft.settings import Settings
+from craft.samplers import Sampler, SamplerContext
 
 log = logging.getLogger(__name__)
 
@@ -58,28 +60,23 @@ class Experiment:
         source = ModelSource.open(settings.model.path, weights)
         if settings.model.share_prefixes and (reason := why_no_sharing(source.config)):
             log.warning("Prefixes are not shared with this model, so steps are slower: %s.", reason)
-        prompter = Prompter(
-            source.tokenizer, **dict(settings.prompt), chat_options=settings.model.chat_options
-        )
+        prompter = Prompter(source.tokenizer, settings)
         max_prompt_tokens = longest_prompt(prompter, skills, train_tasks + val_tasks)
         max_tokens = max_prompt_tokens + settings.rollout.max_response_tokens
         check_context(source, max_tokens)
         sampler.check(hardware.ranks, max_tokens)
-        return cls(
-            settings,
-            hardware,
-            env,
-            method,
-            sampler,
-            source,
-            prompter,
-            skills,
-            train_tasks,
-            val_tasks,
-            max_prompt_tokens,
-        )
+        parts = env, method, sampler, source, prompter, skills
+        return cls(settings, hardware, *parts, train_tasks, val_tasks, max_prompt_tokens)
 
-    def identity(self) -> dict[str, Any]:
+    def start_sampler(
+        self, device: torch.device, ranks: Ranks, scratch: Path, memory_fraction: float
+    ) -> None:
+        model, stop, hardware = self.settings.model, self.env.stop, self.hardware
+        response, prompt = self.settings.rollout.max_response_tokens, self.max_prompt_tokens
+        place = hardware.dtype, device, ranks, hardware.strategy == "fsdp", scratch, memory_fraction
+        self.sampler.start(SamplerContext(self.source, model, stop, response, prompt, *place))
+
+    def identity(self) -> dict[str, object]:
         """What must stay the same for a resumed run to be the same run."""
         settings = self.settings
         tasks = "\n".join(task.id for task in self.train_tasks).encode(errors="replace")

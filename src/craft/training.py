@@ -7,19 +7,24 @@ from typing import Any
 import lightning
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
 from omegaconf import DictConfig, OmegaConf
 
 from craft.callbacks.controller import PhaseController
 from craft.callbacks.signals import StopOnSignal
-from craft.config import instantiate_all, read_settings
+from craft.config import read_settings
+from craft.config.composing import instantiate_all
 from craft.datamodules.rollouts import RolloutDataModule
 from craft.experiment import Experiment
 from craft.lit_module import CraftModule
-from craft.metrics_csv import MetricsCsv
-from craft.run_folder import RunFolder
-from craft.status import Status
-from craft.strategies import make_strategy
+from craft.runs.folder import RunFolder
+from craft.runs.metrics_csv import MetricsCsv
+from craft.runs.strategies import make_strategy
+from craft.state import RunState
 
 _PASSED_ON = {"benchmark", "detect_anomaly", "deterministic", "max_time", "profiler"}
 _GROUPS = ("experiment", "method", "env", "model", "sampler", "trainer", "ablation")
@@ -33,7 +38,7 @@ def make_trainer(experiment: Experiment, **options: Any) -> lightning.Trainer:
         num_nodes=hardware.nodes,
         strategy=make_strategy(hardware),
         precision="32-true",  # The policy casts its own passes, so credit and losses stay in float32.
-        plugins=_cluster_plugins(),
+        plugins=_cluster(),
         max_epochs=settings.steps,
         check_val_every_n_epoch=settings.evaluation.every or settings.steps,
         log_every_n_steps=1,
@@ -45,22 +50,14 @@ def make_trainer(experiment: Experiment, **options: Any) -> lightning.Trainer:
     )
 
 
-def _cluster_plugins() -> list[Any]:
+def _cluster() -> ClusterEnvironment | None:
     """Lightning's SLURM requeue would save from a signal handler, in the middle of a step."""
     if SLURMEnvironment.detect() and not TorchElasticEnvironment.detect():
-        return [SLURMEnvironment(auto_requeue=False)]
-    return []
+        return SLURMEnvironment(auto_requeue=False)
+    return None
 
 
-class _OpenRunFolder(lightning.Callback):
-    def setup(self, trainer: lightning.Trainer, pl_module: Any, stage: str) -> None:
-        if trainer.is_global_zero:
-            pl_module.run.open()
-            for logger in trainer.loggers:
-                logger.log_hyperparams(pl_module.run.config)
-
-
-def train(config: DictConfig, choices: Mapping[str, Any]) -> CraftModule:
+def train(config: DictConfig, choices: Mapping[str, str | None]) -> CraftModule:
     """`choices` names the option taken in each config group."""
     given = read_settings(config)
     run = RunFolder.choose(given.run_dir, given.ckpt_path, choices.get("experiment") or "run")
@@ -75,8 +72,8 @@ def train(config: DictConfig, choices: Mapping[str, Any]) -> CraftModule:
     run.describe(resolved, experiment.identity())
 
     os.environ["WANDB_RUN_ID"] = os.environ.get("WANDB_RUN_ID") or run.id  # A resume goes on in the same run.
-    status = Status()
-    callbacks = [_OpenRunFolder(), StopOnSignal(status)]
+    state = RunState(experiment, run)
+    callbacks: list[lightning.Callback] = [StopOnSignal(state.status)]
     if law := experiment.method.control_law:
         callbacks.append(PhaseController(law))
     callbacks += chosen_callbacks
@@ -91,10 +88,10 @@ def train(config: DictConfig, choices: Mapping[str, Any]) -> CraftModule:
         enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
         num_sanity_val_steps=-1 if evaluate_first else 0,
     )
-    module = CraftModule(experiment, status, run)
+    module = CraftModule(state)
     lightning.seed_everything(settings.seed % 2**32, verbose=False)
     try:
-        trainer.fit(module, datamodule=RolloutDataModule(experiment, status), ckpt_path=run.resume_from)
+        trainer.fit(module, datamodule=RolloutDataModule(state), ckpt_path=run.resume_from)
     finally:
         experiment.sampler.close()
         run.close()

@@ -8,8 +8,8 @@ import torch
 from support import checkpoint, metrics, records, run
 
 from craft.callbacks.records import VERSION as RECORD_VERSION
-from craft.checkpoint import VERSION as CHECKPOINT_VERSION
 from craft.cli import main
+from craft.runs.checkpoint import VERSION as CHECKPOINT_VERSION
 
 STORED = sorted(Path(__file__).parent.glob("v*"))
 BEGAN_WITH = [

@@ -6,14 +6,14 @@ import torch
 from support import plain_logp, relative_error
 from transformers import AutoModelForCausalLM
 
-from craft.datamodules.batching import micro_batches
+from craft.config.settings import ModelSettings
+from craft.learning.batching import micro_batches
 from craft.policy import head, prefix_tree
 from craft.policy.loading import load_policy
 from craft.policy.model import Pair
 from craft.policy.prefix_tree import PrefixTree
 from craft.policy.source import ModelSource
 from craft.policy.weights import stream_weights
-from craft.settings import ModelSettings
 
 DEVICES = ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)]
 

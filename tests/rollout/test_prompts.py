@@ -1,7 +1,7 @@
 import pytest
 from transformers import AutoTokenizer
 
-from craft.config import compose
+from craft.config import compose, read_settings
 from craft.envs import Observation, Task
 from craft.rollout.prompts import PastTurn, Prompter
 
@@ -11,8 +11,17 @@ PAST = [PastTurn(n, f"view {n} " + "x" * 100, f"move {n}") for n in (1, 2, 3)]
 
 @pytest.fixture
 def make(tiny_model):
-    tokenizer, settings = AutoTokenizer.from_pretrained(tiny_model()), compose(["env=alfworld"]).prompt
-    return lambda **changes: Prompter(tokenizer, **dict(settings) | changes)
+    tokenizer, settings = (
+        AutoTokenizer.from_pretrained(tiny_model()),
+        read_settings(compose(["env=alfworld"])),
+    )
+
+    def make(chat_options=(), **changes):
+        model = settings.model.model_copy(update={"chat_options": dict(chat_options or ())})
+        prompt = settings.prompt.model_copy(update=changes)
+        return Prompter(tokenizer, settings.model_copy(update={"model": model, "prompt": prompt}))
+
+    return make
 
 
 def test_tokens_are_those_of_the_chat_template(make):

@@ -8,8 +8,8 @@ import pytest
 from support import ROOT, Spy, metrics, run, spy
 
 from craft.config import build, compose, read_settings
-from craft.datamodules.tasks import is_held_out, tasks_for_step
 from craft.envs import Environment, Task
+from craft.envs.tasks import is_held_out, tasks_for_step
 from craft.methods import Method
 from craft.samplers import Sampler
 
@@ -107,7 +107,7 @@ def test_no_held_out_template_is_trained_on(quick, tmp_path):
 def test_the_split_is_the_same_in_another_process():
     here = [is_held_out(Task("id", "text", template=f"t{n}"), 0.3) for n in range(2000)]
     program = (
-        "import json; from craft.datamodules.tasks import Task, is_held_out;"
+        "import json; from craft.envs.tasks import Task, is_held_out;"
         "print(json.dumps([is_held_out(Task('x', 'y', template=f't{n}'), 0.3) for n in range(2000)]))"
     )
     assert json.loads(subprocess.check_output([sys.executable, "-c", program])) == here

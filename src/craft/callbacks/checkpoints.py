@@ -2,13 +2,13 @@
 
 import os
 import shutil
-from typing import Any
 
-from lightning import Trainer
+from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from pydantic import NonNegativeInt, PositiveInt, validate_call
 
 from craft.errors import RunStopped
+from craft.state import RunState
 
 
 class Checkpoints(Checkpoint):
@@ -20,14 +20,15 @@ class Checkpoints(Checkpoint):
         self.keep_every = keep_every
         self._saved: tuple[int, int | None] | None = None
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        step = pl_module.completed_steps
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        state = RunState.of(pl_module)
+        step = state.step
         keep = self.keep_every and step % self.keep_every == 0
         if keep or step % self.every == 0:
-            pl_module.rest_sampler()  # An evaluation has left it awake, and gathering shards takes room.
-            self._save(trainer, pl_module)
+            state.rest_sampler()  # An evaluation has left it awake, and gathering shards takes room.
+            self._save(trainer, state)
         if keep and trainer.is_global_zero:
-            last = pl_module.run.last_checkpoint
+            last = state.folder.last_checkpoint
             kept = last.with_name(f"step_{step:06d}.ckpt")
             kept.unlink(missing_ok=True)
             try:
@@ -35,18 +36,17 @@ class Checkpoints(Checkpoint):
             except OSError:  # A file system without hard links.
                 shutil.copyfile(last, kept.with_suffix(".partial")).replace(kept)
 
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self._save(trainer, pl_module)
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._save(trainer, RunState.of(pl_module))
 
-    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         if isinstance(exception, RunStopped):
-            self._save(trainer, pl_module)
-            step, path = pl_module.completed_steps, pl_module.run.last_checkpoint
-            exception.add_note(f"Step {step} is saved. To go on, add ckpt_path={path}")
+            self._save(trainer, state := RunState.of(pl_module))
+            path = state.folder.last_checkpoint
+            exception.add_note(f"Step {state.step} is saved. To go on, add ckpt_path={path}")
 
-    def _save(self, trainer: Trainer, module: Any) -> None:
-        state = (module.completed_steps, module.evaluated_step)
-        if state != self._saved:
-            module.status.report("checkpoint", 0, 1)
-            trainer.save_checkpoint(module.run.last_checkpoint, weights_only=False)
-            self._saved = state
+    def _save(self, trainer: Trainer, state: RunState) -> None:
+        if (state.step, state.evaluated_step) != self._saved:
+            state.status.report("checkpoint", 0, 1)
+            trainer.save_checkpoint(state.folder.last_checkpoint, weights_only=False)
+            self._saved = state.step, state.evaluated_step

@@ -1,11 +1,10 @@
 """Pillar 2: moves lambda and mu in opposite directions along the moving average of rho."""
 
-from typing import Any
-
-from lightning import Callback, Trainer
+from lightning import Callback, LightningModule, Trainer
 
 from craft.datamodules.rollouts import Rollouts
 from craft.methods import ControlLaw
+from craft.state import RunState
 
 
 class PhaseController(Callback):
@@ -13,18 +12,20 @@ class PhaseController(Callback):
         self.law = law
         self.ema = law.initial_ema
 
-    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: Rollouts, batch_idx: int) -> None:
-        pl_module.lam, pl_module.mu = self.law.coefficients(self.ema)
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Rollouts, batch_idx: int
+    ) -> None:
+        RunState.of(pl_module).lam_and_mu = self.law.coefficients(self.ema)
 
     def on_train_batch_end(
-        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Rollouts, batch_idx: int
+        self, trainer: Trainer, pl_module: LightningModule, outputs: object, batch: Rollouts, batch_idx: int
     ) -> None:
         if "credit/rho" in batch.metrics:
-            self.ema = self.law.update(self.ema, batch.metrics["credit/rho"], pl_module.completed_steps)
+            self.ema = self.law.update(self.ema, batch.metrics["credit/rho"], trainer.global_step)
         pl_module.log("controller/rho_ema", self.ema, batch_size=1)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, float]:
         return {"ema": self.ema}
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: dict[str, float]) -> None:
         self.ema = state_dict["ema"]

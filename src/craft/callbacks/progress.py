@@ -2,12 +2,12 @@
 
 import time
 from datetime import timedelta
-from typing import Any
 
-from lightning import Callback, Trainer
+from lightning import Callback, LightningModule, Trainer
 from rich import get_console, progress
 
 from craft.datamodules.rollouts import Rollouts
+from craft.state import RunState
 
 
 class Progress(Callback):
@@ -24,47 +24,44 @@ class Progress(Callback):
             disable=not get_console().is_terminal,
         )
 
-    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
-        self._module = pl_module
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._state = RunState.of(pl_module)
+        if stage != "fit":  # An evaluation alone has phases, and no steps.
+            self._bar.columns = self._bar.columns[2:3]
         if trainer.is_global_zero:
-            self._task = self._bar.add_task("", total=pl_module.settings.steps, figures="")
-            pl_module.status.listeners.append(self._show)
+            self._task = self._bar.add_task("", total=self._state.experiment.settings.steps, figures="")
+            self._state.status.listeners.append(self._show)
             self._bar.start()
 
     def _figures(self) -> str:
         return f"success {self._success['train']} (val {self._success['val']})  {self._left} left"
 
     def _show(self, phase: str, done: int, total: int) -> None:
-        if self._module.status.stop_reason:
+        if self._state.status.stop_reason:
             phase = "stopping"
-        description = f"{phase} {done}/{total}" if total > 1 else phase
-        self._bar.update(
-            self._task,
-            completed=self._module.completed_steps,
-            description=description,
-            figures=self._figures(),
-        )
+        phase = f"{phase} {done}/{total}" if total > 1 else phase
+        self._bar.update(self._task, completed=self._state.step, description=phase, figures=self._figures())
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._started, self._first_step = time.monotonic(), pl_module.completed_steps
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._started, self._first_step = time.monotonic(), self._state.step
 
     def on_train_batch_end(
-        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Rollouts, batch_idx: int
+        self, trainer: Trainer, pl_module: LightningModule, outputs: object, batch: Rollouts, batch_idx: int
     ) -> None:
         self._success["train"] = f"{batch.metrics['train/success']:.0%}"
 
-    def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self._success["val"] = f"{pl_module.evaluations[pl_module.completed_steps]['val/success']:.0%}"
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._success["val"] = f"{self._state.evaluations[self._state.step]['val/success']:.0%}"
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        step, steps = pl_module.completed_steps, pl_module.settings.steps
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        step, steps = self._state.step, self._state.experiment.settings.steps
         pace = (time.monotonic() - self._started) / (step - self._first_step)
         self._left = str(timedelta(seconds=round(pace * (steps - step))))
         if trainer.is_global_zero and self._bar.disable:
             print(f"step {step}/{steps}  {self._figures()}", flush=True)
 
-    def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._bar.live.stop()
 
-    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self._bar.live.stop()

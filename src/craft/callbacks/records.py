@@ -4,22 +4,22 @@ import json
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
-from lightning import Callback, Trainer
+from lightning import Callback, LightningModule, Trainer
 from pydantic import PositiveInt, validate_call
 
 from craft.datamodules.rollouts import Rollouts
 from craft.episode import Episode, Turn
-from craft.files import write_atomically
+from craft.files.text import write_atomically
+from craft.state import RunState
 
 VERSION = 1
 _PER_TOKEN = ("old_logp", "teacher_logp", "ref_logp", "credit")
 
 
-def _turn_record(turn: Turn, token_text: Callable[[int], str]) -> dict[str, Any]:
+def _turn_record(turn: Turn, token_text: Callable[[int], str]) -> dict[str, object]:
     ids = turn.token_ids.tolist()
-    record = {
+    record: dict[str, object] = {
         "prompt": turn.prompt,
         "response": turn.response,
         "action": turn.action,
@@ -37,7 +37,7 @@ def _turn_record(turn: Turn, token_text: Callable[[int], str]) -> dict[str, Any]
     return record
 
 
-def _episode_record(episode: Episode, group: int, token_text: Callable[[int], str]) -> dict[str, Any]:
+def _episode_record(episode: Episode, group: int, token_text: Callable[[int], str]) -> dict[str, object]:
     return {
         "version": VERSION,
         "task_id": episode.task.id,
@@ -59,12 +59,13 @@ class RolloutRecords(Callback):
         self.groups = groups
 
     def on_train_batch_end(
-        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Rollouts, batch_idx: int
+        self, trainer: Trainer, pl_module: LightningModule, outputs: object, batch: Rollouts, batch_idx: int
     ) -> None:
         if not trainer.is_global_zero:
             return
-        token_text = cache(lambda token: pl_module.experiment.source.decode([token], special=True))
-        with write_atomically(pl_module.run.records(pl_module.completed_steps)) as stream:
+        state = RunState.of(pl_module)
+        token_text = cache(lambda token: state.experiment.source.decode([token], special=True))
+        with write_atomically(state.folder.records(state.step)) as stream:
             for group in batch.groups[: self.groups]:
                 for episode in group.episodes:
                     stream.write(

@@ -1,13 +1,12 @@
 """Writes report.html when training ends."""
 
-from typing import Any
+from lightning import Callback, LightningModule, Trainer
 
-from lightning import Callback, Trainer
+from craft.report import write_report
+from craft.state import RunState
 
 
 class Report(Callback):
-    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
-            from craft.report import write_report
-
-            write_report(pl_module.run.path)
+            write_report(RunState.of(pl_module).folder.path)

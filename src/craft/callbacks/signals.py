@@ -3,9 +3,8 @@
 import signal
 import threading
 from types import FrameType
-from typing import Any
 
-from lightning import Callback, Trainer
+from lightning import Callback, LightningModule, Trainer
 
 from craft.status import Status
 
@@ -19,13 +18,10 @@ class StopOnSignal(Callback):
     def __init__(self, status: Status) -> None:
         self._status = status
 
-    def on_sanity_check_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._listen()
+    def on_sanity_check_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.on_train_start(trainer, pl_module)
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._listen()
-
-    def _listen(self) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, self._request_stop)
             signal.signal(signal.SIGINT, self._request_stop)

@@ -19,20 +19,3 @@ def override_parser(command: str, description: str | None) -> argparse.ArgumentP
         "--config-dir", type=_folder, metavar="DIR", help="a folder with your own experiment/, env/, ..."
     )
     return parser
-
-
-def take(overrides: list[str], key: str) -> str | None:
-    """Removes `key=VALUE` from the overrides, and returns the last VALUE as it was typed."""
-    value = None
-    for override in list(overrides):
-        name, equals, text = override.partition("=")
-        if equals and name.lstrip("+") == key:
-            overrides.remove(override)
-            quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
-            value = text[1:-1] if quoted else None if text in ("", "null") else text
-    return value
-
-
-def printable(text: str) -> str:
-    """Text from data must not steer the terminal."""
-    return "".join(char if char.isprintable() or char in "\n\t" else repr(char)[1:-1] for char in text)

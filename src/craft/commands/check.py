@@ -7,8 +7,8 @@ craft check experiment=alfworld_qwen8b --gpu-memory 24 trainer.devices=8 trainer
 import argparse
 import math
 
-from craft.commands.arguments import override_parser, printable
-from craft.errors import CraftError
+from craft.commands.arguments import override_parser
+from craft.errors import CraftError, printable
 
 
 def _size(text: str) -> float:
@@ -35,13 +35,13 @@ def main(arguments: list[str]) -> None:
     config = compose(options.overrides, options.config_dir)
     read_settings(config)  # A bad value is named before the seconds that the imports take.
 
-    from craft.commands.checks import Checks
+    from craft.planning.checks import Checks
 
     failed = []
-    for finding in Checks(config, options.gpu_memory, not options.no_data).run():
-        text = printable(finding.text).replace("\n", "\n" + " " * 17)
-        print(f"{finding.status:<6}{finding.topic:<11}{text}", flush=True)
-        failed += [finding.topic] if finding.status == "FAIL" else []
+    for topic, status, text in Checks(config, options.gpu_memory, not options.no_data).run():
+        text = printable(text).replace("\n", "\n" + " " * 17)
+        print(f"{status:<6}{topic:<11}{text}", flush=True)
+        failed += [topic] if status == "FAIL" else []
     if failed:
         raise CraftError(f"Failed: {', '.join(dict.fromkeys(failed))}.")
     print("No check failed.")

@@ -11,9 +11,10 @@ import os
 from pathlib import Path
 from typing import Any
 
-from craft.commands.arguments import override_parser, printable, take
-from craft.errors import CraftError
-from craft.files import write_text
+from craft.commands.arguments import override_parser
+from craft.config.composing import take
+from craft.errors import CraftError, printable
+from craft.files.text import write_text
 
 _FORMAT = {"format": "craft-eval", "version": 1}
 
@@ -24,7 +25,7 @@ def main(arguments: list[str]) -> None:
     if out := name and Path(name).expanduser():
         _check_destination(out)
 
-    from craft.commands.evaluation import evaluate
+    from craft.saved.evaluation import evaluate
 
     if result := evaluate(options.overrides, options.config_dir):
         print(printable(_as_table(result)))

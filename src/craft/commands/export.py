@@ -10,7 +10,8 @@ model.path=...   where the run's base model is, if it has moved
 
 from pathlib import Path
 
-from craft.commands.arguments import override_parser, take
+from craft.commands.arguments import override_parser
+from craft.config.composing import take
 from craft.errors import CraftError
 
 _DTYPES = ("float32", "bfloat16", "float16")
@@ -33,8 +34,8 @@ def main(arguments: list[str]) -> None:
     except OSError as error:
         raise CraftError(f"Cannot write out={out}: {error.strerror}") from error
 
-    from craft.commands.model_folder import write_model_folder
-    from craft.commands.saved_run import SavedRun
+    from craft.saved.model_folder import write_model_folder
+    from craft.saved.run import SavedRun
 
     if (saved := SavedRun.named_in(options.overrides)) is None:
         raise CraftError("Say what to export, with ckpt_path=RUN/checkpoints/last.ckpt.")

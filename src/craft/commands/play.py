@@ -13,8 +13,8 @@ from collections.abc import Sequence
 from contextlib import closing
 from typing import TYPE_CHECKING
 
-from craft.commands.arguments import override_parser, printable
-from craft.errors import CraftError
+from craft.commands.arguments import override_parser
+from craft.errors import CraftError, printable
 
 if TYPE_CHECKING:
     from craft.envs import Environment, Task
@@ -29,8 +29,8 @@ def main(arguments: list[str]) -> None:
     options = parser.parse_intermixed_args(arguments)
 
     from craft.config import build, compose, read_settings
-    from craft.datamodules.tasks import read_split
     from craft.envs import Environment
+    from craft.envs.tasks import read_split
 
     settings = read_settings(compose(options.overrides, options.config_dir))
     env = build("env", settings.env, Environment)  # type: ignore[type-abstract]
@@ -50,7 +50,7 @@ def main(arguments: list[str]) -> None:
     if settings.skills.path is not None:
         skills = Skills(settings.skills.path, settings.skills.retrieval, settings.seed).for_task(task).text
     tokenizer = ModelSource.open(settings.model.path, weights=False).tokenizer
-    prompter = Prompter(tokenizer, **dict(settings.prompt), chat_options=settings.model.chat_options)
+    prompter = Prompter(tokenizer, settings)
     print(printable(f"Task {task.id}. Type an action, /teacher or /quit."))
     print(_play(env, task, prompter, skills, method.skills_in_prompt, settings.rollout.max_turns))
 

@@ -6,8 +6,8 @@ craft prepare env=webshop env.products=full
 
 from collections import Counter
 
-from craft.commands.arguments import override_parser, printable
-from craft.errors import CraftError
+from craft.commands.arguments import override_parser
+from craft.errors import CraftError, printable
 
 _KINDS_SHOWN = 12
 
@@ -16,8 +16,8 @@ def main(arguments: list[str]) -> None:
     options = override_parser("prepare", __doc__).parse_intermixed_args(arguments)
 
     from craft.config import build, compose, read_settings
-    from craft.datamodules.tasks import read_split
     from craft.envs import Environment
+    from craft.envs.tasks import read_split
 
     settings = read_settings(compose(options.overrides, options.config_dir))
     env = build("env", settings.env, Environment)  # type: ignore[type-abstract]

@@ -6,16 +6,19 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from craft.cli import one_message
+from craft.commands.console import one_message
 from craft.config import CONFIG_DIR
 from craft.errors import CraftError
+
+if TYPE_CHECKING:
+    from craft.state import RunState
 
 
 def main(arguments: list[str]) -> None:
@@ -50,21 +53,21 @@ def _train(config: DictConfig) -> None:
     atexit.register(gc.unfreeze)  # Or extension modules report leaks at exit.
     module = train(config, dict(HydraConfig.get().runtime.choices))
     if module.trainer.is_global_zero:
-        print(_summary(module))
+        print(_summary(module.state))
 
 
-def _summary(module: Any) -> str:
-    lines = [f"\nFinished step {module.completed_steps}."]
-    steps = sorted(module.evaluations)
+def _summary(state: "RunState") -> str:
+    lines = [f"\nFinished step {state.step}."]
+    steps = sorted(state.evaluations)
     for step in sorted({*steps[:1], *steps[-1:]}):
-        figures = module.evaluations[step]
+        figures = state.evaluations[step]
         line = (
             f"  {f'after step {step}' if step else 'before training':<17}success {figures['val/success']:.1%}"
             f"  (95%: {figures['val/success_low']:.1%} to {figures['val/success_high']:.1%},"
             f" {figures['val/tasks']:.0f} tasks)"
         )
         lines.append(line + (f"  score {100 * figures['val/score']:.1f}" if "val/score" in figures else ""))
-    run = module.run
+    run = state.folder
     files = (run.path / "report.html", run.metrics, run.last_checkpoint, run.path / "rollouts")
     return "\n".join([*lines, "Files:", *(f"  {path}" for path in files if path.exists())])
 

@@ -1,1 +1,1 @@
-"""Which tasks a step gets, and how its episodes become batches."""
+"""Lightning's batches: episodes that the current weights have just played."""

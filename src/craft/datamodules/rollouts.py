@@ -4,18 +4,17 @@ import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import lightning
+import torch
 
-from craft.datamodules.tasks import tasks_for_step
 from craft.envs import Task
-from craft.episode import Episode, Group
+from craft.envs.tasks import tasks_for_step
+from craft.episode import Episode, Group, Turn
 from craft.errors import CraftError, RunStopped
-from craft.experiment import Experiment
 from craft.rollout.loop import EpisodeLoop, Job, Played
 from craft.seeding import derive_seed
-from craft.status import Status
+from craft.state import RunState
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +30,10 @@ class Rollouts:
     @property
     def episodes(self) -> list[Episode]:
         return [episode for group in self.groups for episode in group.episodes]
+
+    @property
+    def turns(self) -> list[Turn]:
+        return [turn for group in self.groups for turn in group.turns]
 
 
 @dataclass
@@ -49,10 +52,9 @@ class _Loader:
 class RolloutDataModule(lightning.LightningDataModule):
     """One Lightning epoch is one batch, which is one step."""
 
-    def __init__(self, experiment: Experiment, status: Status) -> None:
+    def __init__(self, state: RunState) -> None:
         super().__init__()
-        self.experiment = experiment
-        self.status = status
+        self.state, self.experiment, self.status = state, state.experiment, state.status
 
     def train_dataloader(self) -> _Loader:
         return _Loader([self._training_rollouts])
@@ -63,13 +65,10 @@ class RolloutDataModule(lightning.LightningDataModule):
             makers.append(lambda: self._evaluation_rollouts(with_skills=True))
         return _Loader(makers)
 
-    def transfer_batch_to_device(self, batch: Rollouts, device: Any, dataloader_idx: int) -> Rollouts:
+    def transfer_batch_to_device(
+        self, batch: Rollouts, device: torch.device, dataloader_idx: int
+    ) -> Rollouts:
         return batch
-
-    @property
-    def _module(self) -> Any:
-        assert self.trainer is not None
-        return self.trainer.lightning_module
 
     def _skills(self, task: Task, wanted: bool) -> str | None:
         skills = self.experiment.skills
@@ -77,7 +76,7 @@ class RolloutDataModule(lightning.LightningDataModule):
 
     def _training_rollouts(self) -> Rollouts:
         settings, method = self.experiment.settings, self.experiment.method
-        step = self._module.completed_steps + 1
+        step = self.state.step + 1
         tasks = tasks_for_step(
             self.experiment.train_tasks, step, settings.rollout.tasks_per_step, settings.seed
         )
@@ -113,7 +112,7 @@ class RolloutDataModule(lightning.LightningDataModule):
 
     def _play(self, groups: Sequence[Sequence[Job]], temperature: float, training: bool) -> Rollouts:
         """Each rank plays whole groups. A fault on one rank stops them all, at the same point."""
-        experiment, ranks = self.experiment, self._module.ranks
+        experiment, ranks = self.experiment, self.state.ranks
         jobs = [job for group in groups[ranks.rank :: ranks.size] for job in group]
         phase = "rollout" if training else "evaluation"
 
@@ -132,7 +131,7 @@ class RolloutDataModule(lightning.LightningDataModule):
             keep_turns=training,
             on_progress=on_progress,
         )
-        self._module.ready_sampler()
+        self.state.ready_sampler()
         started = time.perf_counter()
         outcome: Played | str
         try:
@@ -143,12 +142,13 @@ class RolloutDataModule(lightning.LightningDataModule):
         if reasons := [share for share in shares if isinstance(share, str)]:
             raise RunStopped(reasons[0])
 
-        episodes = [iter(share.episodes) for share in shares]
+        finished = [share for share in shares if isinstance(share, Played)]
+        episodes = [iter(share.episodes) for share in finished]
         rollouts = Rollouts([])
         for index, group in enumerate(groups):
             played = [next(episodes[index % ranks.size]) for _ in group]
             rollouts.groups.append(Group(index, group[0].task, [episode for episode in played if episode]))
-        errors = [error for share in shares for error in share.errors]
+        errors = [error for share in finished for error in share.errors]
         rollouts.metrics = self._count_failures(rollouts, sum(map(len, groups)), errors)
         rollouts.metrics["time/rollout"] = time.perf_counter() - started
         return rollouts

@@ -3,13 +3,12 @@
 import random
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from rich.progress import track
 from torch.nn.functional import one_hot
 from torch.nn.utils.rnn import pad_sequence
-from transformers import Qwen2Config, Qwen2ForCausalLM
+from transformers import PreTrainedModel, PreTrainedTokenizerBase, Qwen2Config, Qwen2ForCausalLM
 
 _BATCH = 32
 _SORTED_BATCHES = 8
@@ -24,7 +23,7 @@ class Example:
     """Equally good replies. They differ in one token, so any of them gives the context for all."""
 
 
-def new_model(tokenizer: Any) -> Any:
+def new_model(tokenizer: PreTrainedTokenizerBase) -> PreTrainedModel:
     config = Qwen2Config(
         vocab_size=len(tokenizer),
         hidden_size=128,
@@ -49,7 +48,7 @@ def _batches(examples: Sequence[Example], rng: random.Random) -> Iterator[list[E
             yield pool[start : start + _BATCH]
 
 
-def cloning_loss(model: Any, batch: Sequence[Example], rng: random.Random) -> torch.Tensor:
+def cloning_loss(model: PreTrainedModel, batch: Sequence[Example], rng: random.Random) -> torch.Tensor:
     """Cross-entropy against all the good replies at once, so that guesses add no noise to the gradient."""
     rows = [torch.tensor(e.prompt + rng.choice(e.replies)[:-1]) for e in batch]
     hidden = model.model(pad_sequence(rows, batch_first=True), use_cache=False).last_hidden_state
@@ -79,7 +78,7 @@ class _Muon(torch.optim.Optimizer):
             matrix.mul_(1 - 0.1 * group["lr"]).sub_(update, alpha=0.2 * group["lr"] * wide.shape[1] ** 0.5)
 
 
-def clone(model: Any, examples: Sequence[Example], updates: int, rng: random.Random) -> None:
+def clone(model: PreTrainedModel, examples: Sequence[Example], updates: int, rng: random.Random) -> None:
     # With AdamW alone, a model this small is slow to learn to copy from its prompt.
     matrices = [p for p in model.model.layers.parameters() if p.ndim == 2]
     others = [p for p in model.parameters() if all(p is not matrix for matrix in matrices)]

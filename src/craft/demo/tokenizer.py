@@ -1,10 +1,9 @@
 """The demo model's tokenizer: a token for each word of the games, and bytes for any other text."""
 
 from collections.abc import Iterable
-from typing import Any
 
 from tokenizers import AddedToken
-from transformers import Qwen2Tokenizer
+from transformers import PreTrainedTokenizerBase, Qwen2Tokenizer
 
 _CHATML = (
     "{% for message in messages %}"
@@ -17,7 +16,7 @@ _WHOLE = ("<action>", "</action>", " 1", " 2", " 3")
 _MOST_TOKENS = 1024
 
 
-def train_tokenizer(texts: Iterable[str]) -> Any:
+def train_tokenizer(texts: Iterable[str]) -> PreTrainedTokenizerBase:
     """Built on Qwen2's own class, because `AutoTokenizer` imposes its pre-tokeniser on a Qwen2 model."""
     tokenizer = Qwen2Tokenizer().train_new_from_iterator(
         [["user\n", "assistant\n", *texts]],

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import torch
 
-from craft.config import compose
+from craft.config import compose, read_settings
 from craft.demo.cloning import Example, clone, new_model
 from craft.demo.lessons import Lesson, lessons
 from craft.demo.tokenizer import train_tokenizer
-from craft.files import read_text
+from craft.files.text import read_text
 from craft.rollout.prompts import Prompter
 
 _GAMES = 2_000
@@ -35,13 +35,13 @@ def _example(lesson: Lesson, prompter: Prompter) -> Example:
 
 
 def warm_start(out: Path, seed: int = 0, games: int = _GAMES, updates: int = _UPDATES) -> None:
-    config = compose(["experiment=demo"])
+    config = read_settings(compose(["experiment=demo"]))
     rng = random.Random(seed)
     torch.manual_seed(seed)
-    general_skill = read_text(Path(config.skills.path) / "general_skills.md").strip()
+    general_skill = read_text(Path(str(config.skills.path)) / "general_skills.md").strip()
     course = list(lessons(games, config.rollout.max_turns, general_skill, rng))
     tokenizer = train_tokenizer(_texts(course, config.prompt.template))
-    prompter = Prompter(tokenizer, **config.prompt)
+    prompter = Prompter(tokenizer, config)
     model = new_model(tokenizer)
     clone(model, [_example(lesson, prompter) for lesson in course], updates, rng)
     model.save_pretrained(out)

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from craft.methods.base import Coefficients, ControlLaw, ScoredGroup, Term, Tokens
 from craft.methods.controller import Controller
-from craft.methods.credit_metrics import describe_credit
 from craft.methods.grpo import Grpo, required
 from craft.methods.sdar import SdarSettings
 from craft.methods.settings import NonNegative, Positive, Share, checked
 from craft.objectives import cti, kl
+from craft.objectives.cti import describe_credit
 
 _SDAR = SdarSettings()
 

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from craft.methods.base import Coefficients, ControlLaw, ScoredGroup, Term, Tokens
 from craft.methods.controller import Controller
-from craft.methods.credit_metrics import describe_credit
 from craft.methods.grpo import Grpo, required
 from craft.methods.settings import Count, NonNegative, Share, checked
+from craft.objectives.cti import describe_credit
 from craft.objectives.distillation import cringe_loss, cringe_weight
 
 

@@ -72,3 +72,14 @@ def sign_agreement(credit: Tensor, advantage: Tensor) -> float | None:
     product = credit.sign() * advantage.sign()
     signed = int(product.count_nonzero())
     return int((product > 0).sum()) / signed if signed else None
+
+
+def describe_credit(credit: Tensor, advantage: Tensor, threshold: float, prefix: str) -> dict[str, float]:
+    tokens = max(len(credit), 1)
+    figures = {
+        "rho": active_share(credit, threshold),
+        "mean": float(credit.double().sum()) / tokens,
+        "magnitude": float(credit.double().abs().sum()) / tokens,
+        "sign_agreement": sign_agreement(credit, advantage),
+    }
+    return {f"{prefix}/{name}": value for name, value in figures.items() if value is not None}

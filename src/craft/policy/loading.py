@@ -11,18 +11,18 @@ from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.fsdp import CPUOffloadPolicy, MixedPrecisionPolicy, OffloadPolicy, fully_shard
 from torch.distributed.tensor import DTensor
 from torch.utils.checkpoint import checkpoint
-from transformers import AutoModelForCausalLM
+from transformers import AutoModelForCausalLM, PreTrainedModel
 from transformers.utils.logging import set_tqdm_hook
 
+from craft.config.settings import ModelSettings
 from craft.errors import CraftError
 from craft.policy.lora import add_adapters
 from craft.policy.model import Policy
 from craft.policy.prefix_tree import ATTENTION, why_no_sharing
 from craft.policy.source import ModelSource
-from craft.settings import ModelSettings
 
 
-def _read_model(source: ModelSource, share_prefixes: bool) -> Any:
+def _read_model(source: ModelSource, share_prefixes: bool) -> PreTrainedModel:
     earlier = set_tqdm_hook(lambda bar, args, options: bar(*args, **options | {"disable": True}))
     try:
         model, report = AutoModelForCausalLM.from_pretrained(
@@ -41,7 +41,7 @@ def _read_model(source: ModelSource, share_prefixes: bool) -> Any:
     return model
 
 
-def layers_of(model: Any) -> list[nn.Module]:
+def layers_of(model: PreTrainedModel) -> list[nn.Module]:
     """The transformer blocks: the entries of the model's largest list of modules."""
     lists = [module for module in model.modules() if isinstance(module, nn.ModuleList)]
     return list(max(lists, key=lambda found: sum(p.numel() for p in found.parameters()), default=[]))

@@ -1,15 +1,15 @@
 """Low-rank adapters, through peft. It is imported on use, as it takes a second."""
 
 from contextlib import AbstractContextManager
-from typing import Any
 
 import torch
+from transformers import PreTrainedModel
 
+from craft.config.settings import LoraSettings
 from craft.errors import CraftError
-from craft.settings import LoraSettings
 
 
-def add_adapters(model: Any, settings: LoraSettings) -> None:
+def add_adapters(model: PreTrainedModel, settings: LoraSettings) -> None:
     from peft import LoraConfig, inject_adapter_in_model
 
     config = LoraConfig(r=settings.rank, lora_alpha=settings.alpha, target_modules=settings.targets)
@@ -25,7 +25,7 @@ def add_adapters(model: Any, settings: LoraSettings) -> None:
         raise CraftError("model.lora.targets may not include the embedding or the output layer.")
 
 
-def adapters_off(model: Any) -> AbstractContextManager[None]:
+def adapters_off(model: PreTrainedModel) -> AbstractContextManager[None]:
     """Scaled to zero: peft's own switch flips `requires_grad`, which FSDP reads only once."""
     from peft.helpers import rescale_adapter_scale
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from transformers import PreTrainedModel
 
 from craft.episode import TokenIds
 from craft.policy.head import chunked_statistics, token_statistics
@@ -28,7 +29,7 @@ class Pair:
 
 
 class Policy(nn.Module):
-    def __init__(self, model: Any, dtype: torch.dtype, share_prefixes: bool) -> None:
+    def __init__(self, model: PreTrainedModel, dtype: torch.dtype, share_prefixes: bool) -> None:
         super().__init__()
         self.model = model
         self.compute_dtype = dtype

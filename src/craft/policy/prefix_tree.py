@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.attention.bias import causal_lower_right
 from torch.nn.functional import scaled_dot_product_attention
-from transformers import AttentionInterface, AttentionMaskInterface
+from transformers import AttentionInterface, AttentionMaskInterface, PreTrainedConfig
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.masking_utils import sdpa_mask
 
@@ -25,7 +25,7 @@ ATTENTION = "craft_prefix_tree"
 _ARCHITECTURES = ("llama", "qwen2", "qwen3")
 
 
-def why_no_sharing(config: Any) -> str | None:
+def why_no_sharing(config: PreTrainedConfig) -> str | None:
     if config.model_type not in _ARCHITECTURES:
         return f"it is a {config.model_type} model, and sharing covers {', '.join(_ARCHITECTURES)}"
     if "sliding_attention" in (getattr(config, "layer_types", None) or ()):

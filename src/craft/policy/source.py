@@ -6,13 +6,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from huggingface_hub import snapshot_download
-from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, AutoConfig, AutoTokenizer
+from transformers import (
+    MODEL_FOR_CAUSAL_LM_MAPPING,
+    AutoConfig,
+    AutoTokenizer,
+    PreTrainedConfig,
+    PreTrainedTokenizerBase,
+)
 
 from craft.errors import CraftError
-from craft.files import read_text
+from craft.files.text import read_text
 
 _SMALL_FILES = ["*.json", "*.txt", "*.jinja", "*.model", "*.tiktoken"]
 _WEIGHT_FILES = ("*.safetensors", "pytorch_model*.bin")
@@ -36,8 +41,8 @@ def _from_hub(name: str, weights: bool) -> Path:
 @dataclass(frozen=True)
 class ModelSource:
     folder: Path
-    config: Any
-    tokenizer: Any
+    config: PreTrainedConfig
+    tokenizer: PreTrainedTokenizerBase
     end_ids: frozenset[int]
     """The only thing taken from the model's generation config."""
 

@@ -1,11 +1,11 @@
 """Whole tensors out of, and into, a model that may be sharded or adapted."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributed.tensor import DTensor, distribute_tensor
+from transformers import PreTrainedModel
 
 Weights = Iterator[tuple[str, Tensor]]
 
@@ -33,7 +33,7 @@ def trained_parameters(module: nn.Module) -> dict[str, nn.Parameter]:
     return {name: parameter for name, parameter in module.named_parameters() if parameter.requires_grad}
 
 
-def stream_weights(model: Any, repeat_tied: bool = False) -> Weights:
+def stream_weights(model: PreTrainedModel, repeat_tied: bool = False) -> Weights:
     """One whole tensor at a time, under its Hugging Face name, with any adapters merged in.
 
     vLLM needs `repeat_tied`: it may keep a packed copy of a tied output layer, and renews it only by name.

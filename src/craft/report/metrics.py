@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from craft.errors import CraftError
-from craft.files import open_text
+from craft.files.text import open_text
 
 Series = dict[int, float]
 """Step to value, in step order. Steps that did not log the metric are absent; values may be NaN."""

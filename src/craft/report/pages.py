@@ -5,13 +5,12 @@ import hashlib
 import math
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from plotly.offline import get_plotlyjs
 
 from craft.errors import CraftError
-from craft.files import write_text
+from craft.files.text import write_text
 from craft.report import tables
 from craft.report.charts import Chart, overlay, run_charts
 from craft.report.comparison import Comparison
@@ -64,7 +63,7 @@ def write_comparison(comparison: Comparison, out: Path) -> None:
     )
 
 
-def _write_page(out: Path, template: str, charts: list[Chart], scripts: list[str], **values: Any) -> None:
+def _write_page(out: Path, template: str, charts: list[Chart], scripts: list[str], **values: object) -> None:
     if out.suffix.lower() not in (".html", ".htm"):
         raise CraftError(f"Will not write a page to {out}: name a file that ends in .html.")
     code = [get_plotlyjs(), *((_ASSETS / name).read_text("utf-8") for name in ["charts.js", *scripts])]

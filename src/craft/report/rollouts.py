@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from craft.errors import CraftError
-from craft.files import open_text
+from craft.files.text import open_text
 
 VERSION = 1
 MAX_STEPS = 6

@@ -9,8 +9,9 @@ from typing import Any
 
 import yaml
 
+from craft.config import flatten
 from craft.errors import CraftError
-from craft.files import read_text
+from craft.files.text import read_text
 from craft.report.metrics import Series, read_metrics
 
 
@@ -46,7 +47,7 @@ def load_run(folder: Path) -> Run:
         raise CraftError(f"{folder} is not a run: {reason}.")
     try:
         config = yaml.safe_load(read_text(path))
-        settings = _flatten(config) if isinstance(config, dict) else {}
+        settings = flatten(config) if isinstance(config, dict) else {}
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise CraftError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
     for key in ("steps", "seed"):
@@ -84,16 +85,6 @@ def _run_folders(folder: Path, seen: set[Path]) -> list[Path]:
     return [run for child in children for run in _run_folders(child, seen)]
 
 
-def _flatten(config: dict[Any, Any], prefix: str = "") -> dict[str, Any]:
-    settings: dict[str, Any] = {}
-    for key, value in config.items():
-        if isinstance(value, dict):
-            settings |= _flatten(value, f"{prefix}{key}.")
-        else:
-            settings[f"{prefix}{key}"] = value
-    return settings
-
-
-def spell(value: Any) -> str:
+def spell(value: object) -> str:
     """A setting as it is typed in an override."""
     return value if isinstance(value, str) else json.dumps(value, default=str, ensure_ascii=False)

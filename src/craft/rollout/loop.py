@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from multiprocessing.pool import ThreadPool
 from queue import Empty, SimpleQueue
 
+from craft.config.settings import RolloutSettings
 from craft.envs import Environment, Observation, Play, Task
 from craft.episode import Episode, Turn
 from craft.errors import EnvironmentUnavailable
@@ -15,7 +16,6 @@ from craft.policy.prefix_tree import prefix_order
 from craft.rollout.prompts import PastTurn, Prompt, Prompter
 from craft.samplers import Completion, Request, Sampler
 from craft.seeding import derive_seed
-from craft.settings import RolloutSettings
 
 log = logging.getLogger(__name__)
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jinja2
 import numpy as np
 from jinja2 import meta
 from jinja2.sandbox import SandboxedEnvironment
+from transformers import PreTrainedTokenizerBase
 
+from craft.config.settings import Settings
 from craft.envs import Observation, Task
 from craft.episode import TokenIds
 from craft.errors import CraftError
@@ -46,22 +47,14 @@ def _compile(key: str, source: str, names: set[str]) -> jinja2.Template:
 class Prompter:
     """Renders a turn as one user message under the model's chat template."""
 
-    def __init__(
-        self,
-        tokenizer: Any,
-        template: str,
-        teacher_template: str,
-        history: int,
-        max_tokens: int,
-        require_think: bool,
-        chat_options: dict[str, Any] | None = None,
-    ) -> None:
+    def __init__(self, tokenizer: PreTrainedTokenizerBase, settings: Settings) -> None:
+        prompt = settings.prompt
         self.tokenizer = tokenizer
-        self.history = history
-        self.max_tokens = max_tokens
-        self._require_think = require_think
-        self._student = _compile("prompt.template", template, _STUDENT_NAMES)
-        self._teacher = _compile("prompt.teacher_template", teacher_template, _TEACHER_NAMES)
+        self.history = prompt.history
+        self.max_tokens = prompt.max_tokens
+        self._require_think = prompt.require_think
+        self._student = _compile("prompt.template", prompt.template, _STUDENT_NAMES)
+        self._teacher = _compile("prompt.teacher_template", prompt.teacher_template, _TEACHER_NAMES)
         shown = self._teacher.render(skills=f"1{_SLOT}", prompt=f"2{_SLOT}")
         if f"1{_SLOT}" not in shown or f"2{_SLOT}" not in shown:
             raise CraftError("prompt.teacher_template must show both {{ skills }} and {{ prompt }}.")
@@ -71,7 +64,7 @@ class Prompter:
             [{"role": "user", "content": _SLOT}],
             tokenize=False,
             add_generation_prompt=True,
-            **(chat_options or {}),
+            **settings.model.chat_options,
         )
         self._opening, _, self._closing = chat.partition(_SLOT)
         self._control_tokens = [t.content for t in tokenizer.added_tokens_decoder.values() if t.special]

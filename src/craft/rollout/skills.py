@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from craft.episode import Task
 from craft.errors import CraftError
-from craft.files import open_text
+from craft.files.text import open_text
 from craft.seeding import derive_seed
 
 _MAPPING = "skill_mapping.json"

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import torch
 
+from craft.cluster.ranks import Ranks
+from craft.config.settings import ModelSettings
 from craft.episode import TokenIds, TokenValues
 from craft.policy.model import Policy
 from craft.policy.source import ModelSource
-from craft.ranks import Ranks
-from craft.settings import ModelSettings
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -27,7 +26,7 @@ def _left_padded(rows: Sequence[np.ndarray], device: torch.device) -> tuple[Tens
 @dataclass
 class KVBatch:
     policy: Policy
-    cache: Any
+    cache: DynamicCache
     mask: Tensor
     """[rows, length]: False on padding."""
     logits: Tensor

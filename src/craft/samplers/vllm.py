@@ -12,11 +12,12 @@ import torch
 import torch.distributed as dist
 from pydantic import Field, PositiveInt
 
+from craft.cluster.ranks import Ranks
 from craft.errors import CraftError
 from craft.policy.model import Policy
 from craft.policy.weights import stream_weights
-from craft.ranks import Ranks
 from craft.samplers.base import Completion, Request, Sampler, SamplerContext
+from craft.samplers.vllm_private import abort_open_requests
 
 BATCH_LIMITS = {"max_num_batched_tokens": 8192, "max_num_seqs": 256}
 """What the memory estimate assumes. vLLM's own defaults grow with the GPU."""
@@ -141,8 +142,7 @@ class VllmSampler(Sampler):
         self._waiting = []
         while self._step(finished=True) is not None:
             pass
-        engine = self._llm.llm_engine
-        engine.abort_request(list(engine.output_processor.request_states), internal=True)
+        abort_open_requests(self._llm)
 
     def _step(self, finished: bool) -> list[Completion] | None:
         """One step of the engine, or None once every peer has finished."""

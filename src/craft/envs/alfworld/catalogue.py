@@ -15,7 +15,7 @@ from craft.envs.alfworld.game import TASK_LEAD, build_game, file_stamp, game_tex
 from craft.envs.alfworld.pddl import sections
 from craft.episode import Task
 from craft.errors import CraftError
-from craft.files import cache_dir, write_text
+from craft.files.text import cache_dir, write_text
 from craft.seeding import derive_seed
 
 GAME_FILE = "game.tw-pddl"

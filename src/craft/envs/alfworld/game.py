@@ -15,7 +15,7 @@ from craft.envs.alfworld.pddl import Domain, Problem, parse_problem
 from craft.envs.alfworld.query import Facts, Relation, Row, type_predicate
 from craft.envs.alfworld.rules import Operator, compile_rules
 from craft.errors import CraftError
-from craft.files import open_text
+from craft.files.text import open_text
 
 TASK_LEAD = "Your task is to: "
 _PLAIN_TASK = re.compile(rf'{TASK_LEAD}([^;|"<>\[\]#{{}}\\\n\t]*)"')

@@ -10,8 +10,8 @@ from rich.console import Console
 from rich.progress import track
 
 from craft.envs.alfworld.catalogue import GAME_FILE, TRIAL_FILE
-from craft.envs.download import download
 from craft.errors import CraftError
+from craft.files.download import download
 
 FOLDER = "json_2.1.1"
 SPLITS = ("train", "valid_seen", "valid_unseen")

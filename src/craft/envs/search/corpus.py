@@ -7,15 +7,15 @@ import shutil
 import struct
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from filelock import FileLock
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
-from craft.envs.search.records import as_text, read_rows
 from craft.errors import CraftError
-from craft.files import cache_dir, write_text
+from craft.files.tables import as_text, read_rows
+from craft.files.text import cache_dir, write_text
 
 _VERSION = 2
 _TEXT = ("contents", "content", "text", "passage")
@@ -38,7 +38,7 @@ def with_progress(items: Iterable[T], label: str, total: int | None = None) -> I
                 console.print(f"{label}: {done:,}" + (f" of {total:,}" if total else ""))
 
 
-def build_once(folder: Path, inputs: Any, build: Callable[[Path], None]) -> None:
+def build_once(folder: Path, inputs: object, build: Callable[[Path], None]) -> None:
     """Leave in `folder` what `build` makes from `inputs`. One process builds while the others wait."""
 
     def state() -> str:

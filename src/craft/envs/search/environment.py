@@ -16,9 +16,9 @@ from craft.envs.search.bm25 import BM25
 from craft.envs.search.client import RetrievalClient, endpoint
 from craft.envs.search.corpus import Corpus
 from craft.envs.search.questions import exact_match, read_questions
-from craft.envs.search.sources import Paths
 from craft.episode import Task
 from craft.errors import CraftError
+from craft.files.finding import Paths, find
 
 _TAG = re.compile(r"<(/?)(search|answer)>", re.IGNORECASE | re.ASCII)
 _MAX_QUERY_CHARACTERS = 1000
@@ -161,7 +161,7 @@ class SearchQA(Environment):
 
     def _files(self, names: Paths | None, default: str, key: str) -> list[Path]:
         if names is not None:
-            return sources.find(names, self._data_dir, key)
+            return find(names, self._data_dir, key)
         sources.fetch([default], self._data_dir)
         return [sources.published(default, self._data_dir)]
 

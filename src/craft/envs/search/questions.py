@@ -11,9 +11,9 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from craft.envs.search.records import as_text, read_rows
 from craft.episode import Task
 from craft.errors import CraftError
+from craft.files.tables import as_text, read_rows
 
 # In order of preference. The nested ones are Search-R1's and verl-agent's.
 _QUESTION = ("question", "questions", "query", "env_kwargs", "prompt")

@@ -1,16 +1,13 @@
-"""Where the files are: those that a user names, and Search-R1's published ones."""
+"""Search-R1's published files."""
 
-import glob
 import os
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from filelock import FileLock
-
-from craft.envs.download import download
 from craft.errors import CraftError
-from craft.files import cache_dir, write_atomically
+from craft.files.download import download
+from craft.files.text import cache_dir, locked, write_atomically
 
 CORPUS = "wiki-18.jsonl.gz"
 DENSE_INDEX = "e5_Flat.index"
@@ -23,36 +20,6 @@ _PUBLISHED = {
     CORPUS: ("env.corpus", "PeterJinGo/wiki-18-corpus", [CORPUS]),
     DENSE_INDEX: ("env.dense.index", "PeterJinGo/wiki-18-e5-index", ["part_aa", "part_ab"]),
 }
-_NOTES = (".md", ".ini", ".db")
-
-Paths = Path | list[Path]
-
-
-def find(names: Paths, data_dir: Path | None, key: str) -> list[Path]:
-    """The files that `names` means: each is a file, a folder of files, or a pattern with `*`."""
-    base = data_dir or Path()
-    found: list[Path] = []
-    for name in names if isinstance(names, list) else [names]:
-        path = base / name.expanduser()
-        if path.is_file():
-            files = [path]
-        elif path.is_dir():
-            files = [p for p in sorted(path.glob("*")) if p.is_file() and not _is_clutter(p)]
-        else:
-            matches = glob.glob(str(name.expanduser()), root_dir=base)  # noqa: PTH207 (may be absolute)
-            files = [base / match for match in sorted(matches) if (base / match).is_file()]
-        if not files:
-            raise CraftError(f"{key}: no file at {path.absolute()}.")
-        found += files
-    if not found:
-        raise CraftError(f"{key} names no file.")
-    if len({path.resolve() for path in found}) < len(found):
-        raise CraftError(f"{key} names one file twice: {', '.join(map(str, found))}.")
-    return found
-
-
-def _is_clutter(path: Path) -> bool:
-    return path.name.lower().startswith((".", "~$", "readme", "licen")) or path.suffix.lower() in _NOTES
 
 
 def published(name: str, data_dir: Path | None) -> Path:
@@ -72,8 +39,7 @@ def fetch(names: Sequence[str], data_dir: Path | None) -> None:
         why = "nothing is downloaded into env.data_dir" if data_dir else "HF_HUB_OFFLINE is set"
         raise CraftError(f"Search-QA lacks files, and {why}. {_instructions(missing, folder)}")
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder / ".lock"):
+        with locked(folder / ".lock"):
             for name in missing:
                 _download(name, folder)
     except (CraftError, OSError) as error:

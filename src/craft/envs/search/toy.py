@@ -12,7 +12,7 @@ from pydantic import Field
 from craft.envs.search.environment import SearchQA
 from craft.episode import Task
 from craft.errors import CraftError
-from craft.files import cache_dir, write_text
+from craft.files.text import cache_dir, write_text
 from craft.seeding import derive_seed
 
 _VERSION = 1

@@ -17,11 +17,11 @@ from rich.progress import Progress
 
 from craft.envs.webshop.bm25 import Indexer, Ranker
 from craft.envs.webshop.goals import GoalSource, count_goals
-from craft.envs.webshop.json_stream import Member, members
 from craft.envs.webshop.product import Notes, Product, read_asin, read_human, read_notes, read_product
-from craft.envs.webshop.sources import Sources, digest, locked
+from craft.envs.webshop.sources import Sources, digest
 from craft.errors import CraftError, EnvironmentUnavailable
-from craft.files import cache_dir
+from craft.files.json_stream import Member, members
+from craft.files.text import cache_dir, locked
 from craft.seeding import derive_seed
 
 VERSION = 1  # Raise it when the tables, Product or the analysis of text change.
@@ -178,7 +178,7 @@ def _store_extras(
     database: sqlite3.Connection,
     path: Path,
     file: str,
-    read: Callable[[Any], object],
+    read: Callable[[object], object],
     advance: Callable[[int], None],
 ) -> None:
     for member in members(path, "{}", advance):
@@ -187,7 +187,7 @@ def _store_extras(
             database.execute("INSERT OR REPLACE INTO extras VALUES (?, ?, ?)", row)
 
 
-def _store_product(database: sqlite3.Connection, entry: Any) -> Product | None:
+def _store_product(database: sqlite3.Connection, entry: object) -> Product | None:
     asin = read_asin(entry)
     if asin is None or database.execute("SELECT 1 FROM products WHERE asin = ?", (asin,)).fetchone():
         return None

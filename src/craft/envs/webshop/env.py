@@ -15,7 +15,7 @@ from craft.envs.webshop.sources import MIRROR, Size, Sources
 from craft.envs.webshop.splits import split_goals
 from craft.episode import Task
 from craft.errors import CraftError
-from craft.files import cache_dir
+from craft.files.text import cache_dir
 
 SUCCESS_REWARD = 10.0
 

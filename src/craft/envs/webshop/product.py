@@ -42,13 +42,13 @@ class Product:
         return " ".join([self.title, self.description, *self.features[:1], options])
 
 
-def read_asin(entry: Any) -> str | None:
+def read_asin(entry: object) -> str | None:
     """None for the scraping faults that the original skips."""
     asin = _text(_fields(entry), "asin").strip()
     return asin.upper() if asin != "nan" and 0 < len(asin) <= 10 else None
 
 
-def read_product(asin: str, entry: Any, notes: Notes, human: list[Instruction]) -> Product:
+def read_product(asin: str, entry: object, notes: Notes, human: list[Instruction]) -> Product:
     fields = _fields(entry)
     one_feature = not isinstance(fields.get("small_description"), list)
     prices = _prices(_text(fields, "pricing"))
@@ -69,14 +69,14 @@ def read_product(asin: str, entry: Any, notes: Notes, human: list[Instruction]) 
     )
 
 
-def read_notes(entry: Any) -> Notes:
+def read_notes(entry: object) -> Notes:
     """An entry of items_ins_v2: a product's attributes, and the instruction generated from them."""
     fields = _fields(entry)
     synthetic = [] if fields.get("instruction") is None else [_instruction(fields, [])]
     return Notes(attributes=_texts({"attributes": [], **fields}, "attributes"), synthetic=synthetic)
 
 
-def read_human(entry: Any) -> list[Instruction]:
+def read_human(entry: object) -> list[Instruction]:
     """An entry of items_human_ins. As in the original, an instruction needs an attribute to be a goal."""
     if not isinstance(entry, list):
         raise ValueError(f"expected a list of instructions, found {entry!r:.60}")
@@ -108,7 +108,7 @@ def _prices(pricing: str) -> list[float]:
     raise ValueError(f'"pricing" must be like "$5.99" or "$5.99 - $8.99", found {pricing!r:.60}')
 
 
-def _options(offered: Any) -> dict[str, list[str]]:
+def _options(offered: object) -> dict[str, list[str]]:
     offered = offered or {}
     if not isinstance(offered, dict) or not all(isinstance(v, list | None) for v in offered.values()):
         raise ValueError(f'"customization_options" must map names to lists, found {offered!r:.60}')
@@ -119,7 +119,7 @@ def _options(offered: Any) -> dict[str, list[str]]:
     }
 
 
-def _fields(entry: Any) -> dict[str, Any]:
+def _fields(entry: object) -> dict[str, Any]:
     if not isinstance(entry, dict):
         raise ValueError(f"expected an object, found {entry!r:.60}")
     return {key.strip().lower(): value for key, value in entry.items()}

@@ -1,15 +1,12 @@
 """The original's data files: their names, and how to get them."""
 
 import hashlib
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from filelock import FileLock
-
-from craft.envs.download import download
 from craft.errors import CraftError
+from craft.files.download import download
+from craft.files.text import locked
 
 Size = Literal["small", "full"]
 
@@ -74,17 +71,3 @@ class Sources(NamedTuple):
 def digest(path: Path) -> str:
     with path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
-
-
-@contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """One process at a time writes to the cache; the other ranks wait, then find the work done."""
-    with ExitStack() as stack:
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(FileLock(path))
-        except OSError as error:
-            raise CraftError(
-                f"Cannot write to {path.parent}: {error.strerror}. Set CRAFT_CACHE to a writable folder."
-            ) from error
-        yield

@@ -1,0 +1,50 @@
+"""What the `trainer` settings come to on this machine."""
+
+from dataclasses import dataclass
+
+import torch
+
+from craft.config.settings import TrainerSettings
+from craft.errors import CraftError
+
+
+@dataclass(frozen=True)
+class Hardware:
+    devices: list[torch.device]
+    """This node's."""
+    nodes: int
+    strategy: str
+    """single, ddp or fsdp."""
+    dtype: torch.dtype
+    """What forward passes compute in. Trained weights and their optimiser state are always float32."""
+
+    @property
+    def ranks(self) -> int:
+        return len(self.devices) * self.nodes
+
+    @property
+    def on_gpu(self) -> bool:
+        return self.devices[0].type == "cuda"
+
+    @classmethod
+    def find(cls, settings: TrainerSettings, planned_gpus: int = 0) -> "Hardware":
+        """With `planned_gpus`, what they would come to on a machine with that many recent GPUs."""
+        gpus, wanted = planned_gpus or torch.cuda.device_count(), settings.devices
+        on_gpu = settings.accelerator != "cpu" and (gpus > 0 or settings.accelerator != "auto")
+        if on_gpu and not gpus:
+            raise CraftError(
+                "This configuration needs a GPU, and PyTorch sees none. Add trainer=cpu to do without."
+            )
+        if not isinstance(wanted, list):
+            wanted = list(range(wanted if isinstance(wanted, int) and wanted > 0 else gpus if on_gpu else 1))
+        if on_gpu and max(wanted) >= gpus:
+            raise CraftError(f"trainer.devices={settings.devices}, and PyTorch sees {gpus} GPUs.")
+        devices = [torch.device("cuda", index) if on_gpu else torch.device("cpu") for index in wanted]
+
+        strategy: str = settings.strategy
+        if strategy == "auto":
+            strategy = "ddp" if len(devices) * settings.num_nodes > 1 else "single"
+        # Read from the properties, which opens no CUDA context on another rank's device.
+        has_bf16 = on_gpu and (planned_gpus > 0 or torch.cuda.get_device_properties(devices[0]).major >= 8)
+        mixed = settings.precision == "bf16-mixed" or (settings.precision == "auto" and has_bf16)
+        return cls(devices, settings.num_nodes, strategy, torch.bfloat16 if mixed else torch.float32)

@@ -1,0 +1,132 @@
+"""Reading text as people save it, and writing files that are whole or absent."""
+
+import codecs
+import gzip
+import io
+import os
+import tarfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+from filelock import FileLock
+
+from craft.errors import CraftError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_READ_ERRORS = (OSError, EOFError, zlib.error, tarfile.TarError)
+
+
+def cache_dir() -> Path:
+    """Where downloads and indexes go: `CRAFT_CACHE`, else the user's cache folder."""
+    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "craft"
+    return Path(os.environ.get("CRAFT_CACHE") or default).expanduser()
+
+
+def _encoding(head: bytes) -> str:
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    if b"\0" in head[:2]:
+        return "utf-16-le" if head[0] else "utf-16-be"
+    return "utf-8-sig"
+
+
+def _contents(path: Path, stack: ExitStack) -> Any:
+    """The bytes inside any gzip and any tar. Some published `.jsonl.gz` files are both."""
+    stream: Any = stack.enter_context(path.open("rb"))
+    if stream.peek(2)[:2] == b"\x1f\x8b":
+        stream = io.BufferedReader(stack.enter_context(gzip.GzipFile(fileobj=stream)), 1 << 16)
+    if stream.peek(512)[257:263] not in (b"ustar\0", b"ustar ") or b"\0" not in stream.peek(512)[:257]:
+        return stream
+    archive = stack.enter_context(tarfile.TarFile(fileobj=stream))
+    members = (m for m in archive if m.isfile() and not Path(m.name).name.startswith("._"))
+
+    def refuse_more(failure: object, *_: object) -> None:
+        # Asked last, because the next header lies beyond the whole of the first file.
+        if failure is None and next(members, None):
+            raise tarfile.TarError("the archive holds several files; unpack it")
+
+    if (first := next(members, None)) is None:
+        raise tarfile.TarError("the archive holds no file")
+    stack.push(refuse_more)
+    return archive.extractfile(first)
+
+
+@contextmanager
+def _decoded(path: Path, errors: str) -> Iterator[IO[str]]:
+    with ExitStack() as stack:
+        stream = _contents(path, stack)
+        yield io.TextIOWrapper(stream, encoding=_encoding(stream.peek(4)[:4]), errors=errors)
+
+
+def _first_undecodable(path: Path) -> str:
+    codecs.register_error("craft-mark", lambda error: ("\udfff", getattr(error, "end", 0)))
+    with suppress(*_READ_ERRORS), _decoded(path, "craft-mark") as stream:
+        for number, line in enumerate(stream, 1):
+            if "\udfff" in line:
+                return f"{path}, line {number},"
+    return str(path)
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[IO[str]]:
+    """Stream UTF-8, UTF-16 or UTF-32, plain or gzipped, with any line ending read as a newline."""
+    try:
+        with _decoded(path, "strict") as stream:
+            yield stream
+    except UnicodeError as error:
+        raise CraftError(
+            f"{_first_undecodable(path)} is not UTF-8 or UTF-16 text. Save it as UTF-8."
+        ) from error
+    except _READ_ERRORS as error:
+        raise CraftError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}") from error
+
+
+def read_text(path: Path) -> str:
+    with open_text(path) as stream:
+        return stream.read()
+
+
+@contextmanager
+def write_atomically(path: Path) -> Iterator[IO[bytes]]:
+    """`path` keeps its old contents until the new ones are wholly on disk."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # One fixed name, so what a killed writer left is reused instead of piling up.
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise CraftError(f"Cannot write {path}: {error.strerror or error}") from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with write_atomically(path) as stream:
+        stream.write(text.encode(errors="backslashreplace"))
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """One process at a time writes to the cache; the other ranks wait, then find the work done."""
+    with ExitStack() as stack:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(FileLock(path))
+        except OSError as error:
+            raise CraftError(
+                f"Cannot write to {path.parent}: {error.strerror}. Set CRAFT_CACHE to a writable folder."
+            ) from error
+        yield

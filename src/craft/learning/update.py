@@ -1,0 +1,118 @@
+"""One pass over a step's turns, with an optimiser update for each mini-batch."""
+
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from craft.episode import Turn
+from craft.errors import CraftError, RunStopped
+from craft.learning.batching import mini_batches, select
+from craft.learning.credit import as_tokens, per_token, spread
+from craft.learning.gradients import clip_gradients
+from craft.learning.scoring import micro_batches_here
+from craft.methods import Tokens
+from craft.objectives.aggregation import token_weights
+from craft.policy.model import Pair, Policy
+from craft.seeding import derive_seed
+from craft.state import RunState
+
+log = logging.getLogger(__name__)
+
+# Rounding in bfloat16 leaves a mean gap near 0.01. Far past that, the sampler runs another model.
+MAX_SAMPLER_GAP = 0.5
+
+
+@dataclass
+class Update:
+    state: RunState
+    policy: Policy
+    optimizer: Optimizer
+    loss: Callable[[Tokens, Tensor], dict[str, Tensor]]
+    """From tokens and their weights in Agg to each term, and `loss/total`."""
+    backward: Callable[[Tensor], None]
+    without_sync: Callable[[], AbstractContextManager[None]]
+
+    def run(self, turns: Sequence[Turn]) -> dict[str, float]:
+        settings, step = self.state.experiment.settings, self.state.step + 1
+        update, (group,) = settings.update, self.optimizer.param_groups
+        group["lr"] = update.lr * min(1, step / max(1, int(update.warmup_fraction * settings.steps)))
+        seed = derive_seed(settings.seed, "update", step)
+        batches = mini_batches(len(turns), update.mini_batch_turns, seed)
+        metrics, applied = {"update/lr": group["lr"]}, []
+        for number, batch in enumerate(batches):
+            self.state.status.report("update", number, len(batches))
+            pairs = [Pair(turns[i].prompt_ids, turns[i].token_ids, derive_seed(seed, i)) for i in batch]
+            terms, gaps = self._accumulate([turns[i] for i in batch], pairs)
+            if number == 0:
+                metrics |= self._sampler_gap(turns, gaps)
+            norm = clip_gradients(group["params"], update.max_grad_norm, self.state.ranks)
+            if math.isfinite(norm):
+                self.optimizer.step()
+                applied.append(terms | {"update/grad_norm": norm})
+            self._count_skips(math.isfinite(norm), step)
+            self.optimizer.zero_grad()
+        metrics |= {name: float(np.mean([terms[name] for terms in applied])) for name in (applied or [{}])[0]}
+        return metrics | {"update/count": len(applied), "update/skipped": len(batches) - len(applied)}
+
+    def _accumulate(
+        self, turns: Sequence[Turn], pairs: Sequence[Pair]
+    ) -> tuple[dict[str, float], list[Tensor]]:
+        """One mini-batch's gradient. Returns each term's Agg, and this rank's sampler gaps."""
+        settings, method = self.state.experiment.settings, self.state.experiment.method
+        weights = token_weights(torch.tensor([len(t.token_ids) for t in turns]), settings.update.aggregation)
+        totals: dict[str, Tensor] = {}
+        gaps = []
+        batches = micro_batches_here(self.state, self.policy, pairs)
+        for batch in batches:
+            with nullcontext() if batch is batches[-1] else self.without_sync():
+                statistics = self.policy(
+                    select(pairs, batch), settings.rollout.temperature, True, method.rivals
+                )
+                loss = statistics.sum() * 0
+                if own := [turns[index] for index in batch.indices]:
+                    tokens = as_tokens(own, statistics, method, settings.update.importance_cap)
+                    values = self.loss(tokens, spread(weights[batch.indices], own).to(statistics))
+                    totals |= {name: totals.get(name, 0) + value.detach() for name, value in values.items()}
+                    gaps.append(statistics[0].detach().cpu() - per_token(own, "sampler_logp"))
+                    loss = loss + values["loss/total"]
+                # The weights already divide by all ranks' tokens, and DDP and FSDP average over ranks.
+                self.backward(loss * self.state.ranks.size)
+        terms: dict[str, float] = defaultdict(float)
+        for share in self.state.ranks.gather({name: float(total) for name, total in totals.items()}):
+            for name, total in share.items():
+                terms[name] += total
+        return terms, gaps
+
+    def _sampler_gap(self, turns: Sequence[Turn], first_batch: list[Tensor]) -> dict[str, float]:
+        """Over the step's tokens. With no pass for `old`, over the first mini-batch's."""
+        if self.state.experiment.settings.update.old_logp == "trainer":
+            gaps = [turn.old_logp - turn.sampler_logp for turn in turns if turn.old_logp is not None]
+        else:
+            gaps = [
+                gap for share in self.state.ranks.gather([g.numpy() for g in first_batch]) for gap in share
+            ]
+        gap = np.abs(np.concatenate(gaps))
+        if gap.mean() > MAX_SAMPLER_GAP:
+            raise RunStopped(
+                f"The sampler's log-probabilities are {gap.mean():.2f} from the trainer's on average, "
+                "so it does not run the trainer's weights."
+            )
+        return {"sampler/logp_gap": float(gap.mean()), "sampler/logp_gap_max": float(gap.max())}
+
+    def _count_skips(self, applied: bool, step: int) -> None:
+        skipped = self.state.skipped_in_a_row = 0 if applied else self.state.skipped_in_a_row + 1
+        if skipped >= self.state.experiment.settings.update.max_skipped_updates:
+            raise CraftError(
+                f"The gradient was not finite in {skipped} updates in a row, the last in step "
+                f"{step} (update.max_skipped_updates)."
+            )
+        if not applied:
+            log.warning("Step %d: the gradient is not finite, so one update is skipped.", step)

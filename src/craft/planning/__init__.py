@@ -1,0 +1,1 @@
+"""Whether a run will fit and start, before any weights load."""

@@ -1,0 +1,269 @@
+"""The work of `craft check`: the steps by which a run starts, each reported, and none ending the rest."""
+
+import importlib.util
+import os
+import shutil
+import statistics
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any, Literal
+
+import lightning
+from lightning.pytorch.loggers import Logger
+from omegaconf import DictConfig, OmegaConf
+
+from craft.callbacks import Checkpoints
+from craft.cluster.hardware import Hardware
+from craft.cluster.ranks import Ranks
+from craft.config import build, read_settings
+from craft.config.composing import instantiate_all
+from craft.envs import Environment, Observation, Task
+from craft.envs.search import SearchQA
+from craft.envs.tasks import fixed_sample, read_split
+from craft.errors import CraftError, EnvironmentUnavailable
+from craft.experiment import Experiment, check_context, longest_prompt, read_skills, training_tasks
+from craft.methods import Method
+from craft.planning.estimate import GIB, Shape, Workload
+from craft.planning.memory import Capacity, Fit
+from craft.policy.prefix_tree import why_no_sharing
+from craft.policy.source import ModelSource
+from craft.rollout.prompts import Prompter
+from craft.runs.folder import RunFolder
+from craft.samplers import Sampler
+from craft.samplers.vllm import VllmSampler
+
+Status = Literal["ok", "warn", "FAIL", "skip"]
+Report = tuple[Status, str]
+
+_OPENED_TASKS = 64
+SKILL_TOKENS = 1024
+"""Allowed for skills where there are no tasks to look them up for."""
+
+
+class _Lacks(Exception):
+    """An earlier check did not supply what this one needs."""
+
+
+class _Found(dict[str, Any]):
+    def __missing__(self, name: str) -> Any:
+        raise _Lacks(name)
+
+
+class Checks:
+    def __init__(self, config: DictConfig, gpu_memory: float | None, data: bool) -> None:
+        self._config, self._gpu_memory, self._with_data = config, gpu_memory, data
+        self._settings = read_settings(config)
+        self._found = _Found()
+
+    def run(self) -> Iterator[tuple[str, Status, str]]:
+        checks = (
+            *(self._run_dir, self._callbacks, self._method, self._hardware, self._model, self._data),
+            *(self._retriever, self._skills, self._prompts, self._sampler, self._resume, self._disk),
+            self._memory,
+        )
+        for check in checks:
+            topic = check.__name__.lstrip("_")
+            try:
+                if report := check():
+                    yield topic, *report
+            except _Lacks as lack:
+                yield topic, "skip", f"needs the {lack}"
+            except CraftError as error:
+                yield topic, "FAIL", str(error)
+
+    def _run_dir(self) -> Report | None:
+        settings = self._settings
+        run = self._found["run folder"] = RunFolder.choose(settings.run_dir, settings.ckpt_path, "run")
+        self._config = OmegaConf.merge(self._config, {"run_dir": str(run.path)})  # type: ignore[assignment]
+        return ("ok", str(run.path)) if settings.run_dir or run.resumed else None
+
+    def _callbacks(self) -> Report:
+        settings = read_settings(self._config)
+        callbacks = instantiate_all("callbacks", settings.callbacks, lightning.Callback)
+        loggers = instantiate_all("logger", settings.logger, Logger)  # type: ignore[type-abstract]
+        self._found["callbacks"] = callbacks
+        return "ok", ", ".join(type(built).__name__ for built in (*callbacks, *loggers)) or "none"
+
+    def _method(self) -> Report:
+        method = self._found["method"] = build("method", self._settings.method, Method)
+        return "ok", type(method).__name__
+
+    def _hardware(self) -> Report:
+        trainer, planned = self._settings.trainer, 0
+        if self._gpu_memory:
+            if trainer.accelerator == "cpu":
+                raise CraftError("--gpu-memory plans for GPUs, and this run uses the CPU. Add trainer=gpu.")
+            devices = trainer.devices
+            planned = (
+                max(devices) + 1 if isinstance(devices, list) else 1 if devices == "auto" else abs(devices)
+            )
+        hardware = self._found["hardware"] = Hardware.find(trainer, planned)
+        text = (
+            f"{hardware.nodes} x {len(hardware.devices)} {'GPU' if hardware.on_gpu else 'CPU process'}, "
+            f"strategy {hardware.strategy}, passes in {str(hardware.dtype).removeprefix('torch.')}"
+        )
+        if not hardware.on_gpu and trainer.accelerator != "cpu":
+            return "warn", f"{text}\nPyTorch sees no GPU. To plan for some, add --gpu-memory GIB."
+        return "ok", text + (f" (planned, {self._gpu_memory:g} GiB each)" if planned else "")
+
+    def _model(self) -> Report:
+        model = self._settings.model
+        source = ModelSource.open(model.path, weights=False)
+        shape = Shape.of(source.config, model)
+        self._found |= {"model": source, "model's size": shape}
+        text = f"{model.path}: {shape.parameters:,} parameters, {shape.trained:,} trained"
+        if not self._gpu_memory and source.folder == Path(model.path).expanduser():
+            ModelSource.open(model.path)  # A folder must hold its weights already.
+        if model.share_prefixes and (reason := why_no_sharing(source.config)):
+            return "warn", f"{text}\nPrefixes are not shared, so steps are slower: {reason}."
+        return "ok", text
+
+    def _data(self) -> Report:
+        settings = self._settings
+        env = self._found["environment"] = build("env", settings.env, Environment)  # type: ignore[type-abstract]
+        if not self._with_data:
+            return "skip", "--no-data"
+        try:
+            env.prepare()
+        except EnvironmentUnavailable as error:
+            if not isinstance(env, SearchQA):
+                raise
+            self._found["outage"] = error  # The questions can still be checked.
+        train = training_tasks(env, settings)
+        val = fixed_sample(read_split(env, settings.evaluation.split), settings.evaluation.max_tasks)
+        self._found["data"] = train, val
+        text = (
+            f"{len(train):,} tasks to train on ({settings.rollout.train_split}), "
+            f"{len(val):,} to evaluate ({settings.evaluation.split})"
+        )
+        if shared := len({task.id for task in train} & {task.id for task in val}):
+            return "warn", f"{text}\n{shared:,} of the evaluated tasks are also trained on."
+        return "ok", text
+
+    def _retriever(self) -> Report | None:
+        if not isinstance(env := self._found.get("environment"), SearchQA):
+            return None
+        if "outage" in self._found:
+            raise self._found["outage"]
+        tasks, found = fixed_sample(self._found["data"][0], 8), 0
+        for task in tasks:
+            with closing(env.play(task)) as play:
+                next(play)
+                found += "Doc 1:" in play.send(f"<search>{task.text}</search>").text
+        facts = "; ".join(f"{name} {fact}" for name, fact in env.facts().items())
+        return "ok" if found else "FAIL", f"{facts}\nIt finds passages for {found} of {len(tasks)} questions."
+
+    def _skills(self) -> Report:
+        skills = self._found["skills"] = read_skills(self._settings, self._found["method"], train=True)
+        if skills is None:
+            return "ok", "this run uses none"
+        tasks = self._found["data"][0]
+        missed = Counter(task.kind or "untyped" for task in tasks if not skills.for_task(task).matched)
+        text = f"{1 - missed.total() / len(tasks):.1%} of the training tasks get a skill of their own"
+        if not missed:
+            return "ok", text
+        kinds = ", ".join(f"{kind} ({count:,})" for kind, count in missed.most_common(8))
+        return "warn", f"{text}\nNone matches: {kinds}."
+
+    def _prompts(self) -> Report:
+        settings, source = self._settings, self._found["model"]
+        prompter = Prompter(source.tokenizer, settings)
+        (train, val), skills = self._found["data"], self._found["skills"]
+        longest = longest_prompt(prompter, skills, train + val)
+        self._found |= {"prompts": prompter, "longest prompt": longest}
+        check_context(source, longest + settings.rollout.max_response_tokens)
+        tasks = fixed_sample(train, _OPENED_TASKS // 2) + fixed_sample(val, _OPENED_TASKS // 2)
+        prompts = [prompter.student(task, self._first_observation(task), []) for task in tasks]
+        lengths = [len(prompt.ids) for prompt in prompts]
+        text = (
+            f"first turns of {len(tasks)} tasks: median {statistics.median_low(lengths):,} tokens, "
+            f"longest {max(lengths):,}, of prompt.max_tokens={prompter.max_tokens}"
+        )
+        if skills is not None:
+            text += f"\nSkills add up to {longest - prompter.max_tokens:,}."
+        if shortened := sum(prompt.shortened for prompt in prompts):
+            return "warn", f"{text}\n{shortened} of them lose part of their observation to fit."
+        return "ok", text
+
+    def _first_observation(self, task: Task) -> Observation:
+        try:
+            with closing(self._found["environment"].play(task)) as play:
+                return next(play)
+        except Exception as error:  # Users' environments may raise anything.
+            raise CraftError(f"Task {task.id} does not start: {type(error).__name__}: {error}") from error
+
+    @property
+    def _longest_prompt(self) -> int:
+        allowance = SKILL_TOKENS if self._found.get("skills") else 0
+        return self._found.get("longest prompt", self._settings.prompt.max_tokens + allowance)
+
+    def _sampler(self) -> Report:
+        sampler = self._found["sampler"] = build("sampler", self._settings.sampler, Sampler)  # type: ignore[type-abstract]
+        ranks = self._found["hardware"].ranks
+        absent = isinstance(sampler, VllmSampler) and importlib.util.find_spec("vllm") is None
+        if self._gpu_memory and absent and ranks % self._found["sampler"].tensor_parallel == 0:
+            return "warn", "vLLM is not installed here. The planned machine needs it."
+        sampler.check(ranks, self._longest_prompt + self._settings.rollout.max_response_tokens)
+        return "ok", type(sampler).__name__
+
+    def _resume(self) -> Report | None:
+        found = self._found
+        if not (run := found.get("run folder")) or not run.resumed:
+            return None
+        if not found["model"].weight_files():
+            raise _Lacks("base model's weights")
+        parts = ("hardware", "environment", "method", "sampler", "model", "prompts", "skills")
+        built: list[Any] = [*(found[name] for name in parts), *found["data"], self._longest_prompt]
+        experiment = Experiment(self._settings, *built)
+        resolved: Any = OmegaConf.to_container(self._config, resolve=True)
+        run.describe(resolved | {"facts": experiment.env.facts()}, experiment.identity())
+        return "ok", f"from step {run.start_step}"
+
+    def _disk(self) -> Report:
+        run, size = self._found["run folder"], self._found["model's size"].checkpoint_bytes
+        savers = [callback for callback in self._found["callbacks"] if isinstance(callback, Checkpoints)]
+        steps = range(run.start_step + 1, self._settings.steps + 1)
+        kept = sum(step % saver.keep_every == 0 for saver in savers if saver.keep_every for step in steps)
+        # The old checkpoint stays until the new one is whole. The newest kept one is a link to it.
+        copies = max(2, kept + 1) - run.last_checkpoint.exists() if savers else 0
+        text = f"{_gib(copies * size)} for {copies} checkpoints of {_gib(size)}"
+        if self._gpu_memory:
+            return "ok", f"the planned machine needs {text}"
+        folder = next(folder for folder in (run.path, *run.path.parents) if folder.exists())
+        if not folder.is_dir() or not os.access(folder, os.W_OK):
+            raise CraftError(f"Cannot write to {run.path}: {folder} is not a writable folder.")
+        free = shutil.disk_usage(folder).free
+        return "ok" if copies * size <= free else "FAIL", f"{text}; {_gib(free)} are free in {folder}"
+
+    def _memory(self) -> Report:
+        found = self._found
+        workload = Workload(
+            found["model's size"],
+            self._settings,
+            found["hardware"],
+            found["sampler"],
+            found["method"].needs_reference,
+            self._longest_prompt,
+        )
+        if self._gpu_memory:
+            capacity = Capacity(self._gpu_memory * GIB, None)
+        else:
+            capacity = Capacity.find(workload.hardware, Ranks())
+        fit = Fit.choose(workload, capacity)
+        plan, problem = fit.plan, fit.problem()
+        head = f"update.offload={plan.offload}, prompts of {self._longest_prompt:,} tokens"
+        if capacity.gpu and isinstance(workload.sampler, VllmSampler):
+            head += f", vLLM takes {plan.sampler_fraction:.2f} of each GPU in rollouts"
+        lines = [head, f"{'GiB':<10} {'each GPU' if capacity.gpu else 'process':>8} {'node RAM':>9}"]
+        for phase, host in fit.estimate.host.items():
+            parts = sorted(fit.estimate.device.get(phase, {}).items(), key=lambda part: -part[1])
+            listed = ", ".join(f"{name} {size / GIB:.1f}" for name, size in parts if size >= GIB / 20)
+            need = f"{fit.phases[phase] / GIB:.1f}" if parts else "-"
+            lines.append(f"{phase:<10} {need:>8} {host / GIB:9.1f}  {listed}".rstrip())
+        return "FAIL" if problem else "ok", "\n".join([*lines, *filter(None, [problem])])
+
+
+def _gib(size: float) -> str:
+    return f"{size / GIB:,.1f} GiB" if size >= GIB else f"{size / 2**20:.1f} MiB"

@@ -1,0 +1,83 @@
+"""The checkpoint file: Lightning's layout, with an entry of ours under `craft`."""
+
+import io
+import logging
+import pickle
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from craft.config import flatten
+from craft.errors import CraftError
+from craft.files.text import write_atomically
+from craft.policy.weights import laid_out_like, trained_parameters
+
+log = logging.getLogger(__name__)
+
+VERSION = 1
+
+
+def loadable_states(states: Mapping[str, object]) -> dict[str, object]:
+    """Leaves out a callback's state if `read_checkpoint` would refuse the whole file for it."""
+    kept = {}
+    for name, state in states.items():
+        try:
+            torch.save(state, buffer := io.BytesIO())
+            torch.load(io.BytesIO(buffer.getvalue()), map_location="cpu", weights_only=True)
+        except (pickle.PickleError, AttributeError, TypeError):
+            log.warning("The state of %s is not saved: it must be tensors and plain Python data.", name)
+        else:
+            kept[name] = state
+    return kept
+
+
+def write_checkpoint(checkpoint: dict[str, Any], path: Path) -> None:
+    with write_atomically(path) as stream:
+        try:
+            torch.save(checkpoint, stream)
+        except RuntimeError as error:  # How torch reports a failed write.
+            raise CraftError(f"Cannot write {path}: {error.__context__ or error}") from error
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """Runs no code from the file. Tensors are mapped, and read only when used."""
+    if not path.is_file():
+        raise CraftError(f"ckpt_path={path} is not a file. A run keeps its newest in checkpoints/last.ckpt.")
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
+    except pickle.UnpicklingError as error:
+        raise CraftError(
+            f"{path} is not a CRAFT checkpoint: it holds more than tensors and plain data."
+        ) from error
+    except (RuntimeError, OSError, ValueError, EOFError) as error:
+        raise CraftError(f"{path} is not a CRAFT checkpoint, or it is damaged.") from error
+    ours = checkpoint.get("craft") if isinstance(checkpoint, dict) else None
+    if not isinstance(ours, dict) or not isinstance(ours.get("version"), int):
+        raise CraftError(f"{path} is not a CRAFT checkpoint. Give Hugging Face weights as model.path.")
+    if ours["version"] > VERSION:
+        raise CraftError(
+            f"{path} has format {ours['version']}, and this release reads {VERSION}. Upgrade craft."
+        )
+    return checkpoint
+
+
+def differences(before: Mapping[str, object], now: Mapping[str, object]) -> list[str]:
+    old, new = flatten(before), flatten(now)
+    return [
+        f"{key} was {old.get(key, 'unset')!r} and is now {new.get(key, 'unset')!r}"
+        for key in old | new
+        if old.get(key) != new.get(key)
+    ]
+
+
+@torch.no_grad()
+def restore_weights(policy: torch.nn.Module, checkpoint: Mapping[str, Any]) -> None:
+    parameters = {f"policy.{name}": value for name, value in trained_parameters(policy).items()}
+    saved = checkpoint["state_dict"]
+    for name in sorted(parameters.keys() | saved.keys()):
+        if name not in saved or name not in parameters or saved[name].shape != parameters[name].shape:
+            raise CraftError(f"The checkpoint does not fit this model: they differ in {name}.")
+    for name, parameter in parameters.items():
+        parameter.copy_(laid_out_like(parameter, saved[name]))

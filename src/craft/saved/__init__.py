@@ -1,0 +1,1 @@
+"""Opening, evaluating and exporting a stored run."""
