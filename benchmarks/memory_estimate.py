@@ -20,6 +20,7 @@ from craft.cluster.hardware import Hardware
 from craft.config import build, compose, read_settings
 from craft.envs import Environment, Observation, Task
 from craft.experiment import Experiment
+from craft.methods import Method
 from craft.planning.checks import SKILL_TOKENS
 from craft.planning.estimate import GIB, Shape, Workload
 from craft.planning.memory import Capacity, Fit
@@ -118,7 +119,7 @@ def planned(model, nodes, gpus, gib, *overrides, env="alfworld"):
         settings,
         Hardware.find(settings.trainer, gpus),
         build("sampler", settings.sampler, Sampler),
-        needs_reference=True,
+        build("method", settings.method, Method),
         max_prompt_tokens=settings.prompt.max_tokens + SKILL_TOKENS,
     )
     return Fit.choose(workload, Capacity(gib * GIB, None))

@@ -28,8 +28,8 @@ from craft.config import build, compose, read_settings
 from craft.datamodules.rollouts import RolloutDataModule, Rollouts
 from craft.episode import Episode, Group, Task, Turn
 from craft.experiment import Experiment
-from craft.learning.batching import mini_batches
 from craft.learning.credit import as_tokens, assign_advantages, assign_credit
+from craft.learning.mini_batches import mini_batches
 from craft.learning.update import Update
 from craft.methods import Coefficients, Method
 from craft.rollout.prompts import PastTurn
@@ -128,7 +128,9 @@ def plain(groups: list[Group], overrides: list[str]) -> Figures:
     for group in groups:
         assign_advantages(group, settings.advantage)
         assign_credit(group, method)
-    for batch in mini_batches(len(turns), update.mini_batch_turns, derive_seed(settings.seed, "update", 1)):
+    for batch in mini_batches(
+        [1] * len(turns), update.mini_batch_turns, False, derive_seed(settings.seed, "update", 1)
+    ):
         count = sum(len(turns[index].token_ids) for index in batch)
         for turn in (turns[index] for index in batch):
             tokens = as_tokens([turn], one_pass(model, turn.prompt_ids, turn.token_ids), method, None)

@@ -3,6 +3,7 @@ defaults:
   - _self_
   - env: household
   - model: demo
+  - teacher: self
   - method: craft
   - sampler: transformers
   - trainer: cpu
@@ -41,6 +42,8 @@ rollout:
   holdout: 0.0 # the share of task templates kept out of training
 
 prompt:
+  mode: single # or chat
+  system: null
   template: |
     Give your next action inside <action> and </action>.
 
@@ -61,9 +64,16 @@ prompt:
     {{ skills }}
 
     {{ prompt }}
+  hint_place: message # or before_template
   history: 2
   max_tokens: 2048
   require_think: false
+
+teacher:
+  weights: self # teacher=self|frozen|ema|model sets it
+  hint: skills # or sibling, none
+  path: null # for teacher=model
+  ema_rate: 0.05 # for teacher=ema: how far it moves to the student in a step
 
 skills:
   path: null
@@ -79,6 +89,7 @@ update:
   warmup_fraction: 0.0
   max_grad_norm: 1.0
   mini_batch_turns: 256
+  even_mini_batches: false # true: a step's last mini-batch is as large as the others
   micro_batch_tokens: 8192
   aggregation: token_mean # or turn_mean
   old_logp: trainer # or sampler
@@ -90,6 +101,7 @@ update:
 kl_weight: 0.01
 
 evaluation:
+  headline: success # or success_macro, score, reward: what summaries lead with
   split: test
   every: 5 # steps; 0 evaluates only before training and at the end
   before_training: true

@@ -36,12 +36,19 @@ class Turn:
     token_ids: TokenIds
     sampler_logp: TokenValues
     teacher_prompt_ids: TokenIds | None = None
+    """None where the teacher has nothing to be shown."""
     shortened: bool = False
     advantage: float = 0.0
     old_logp: TokenValues | None = None
     teacher_logp: TokenValues | None = None
     ref_logp: TokenValues | None = None
     credit: TokenValues | None = None
+    teacher_top: TokenIds | None = None
+    """[tokens, k]: the teacher's likeliest tokens."""
+    teacher_buckets: TokenValues | None = None
+    """[tokens, k + 1]: its log-probabilities of those, and of all the rest together."""
+    trust: float = 1.0
+    """From 0 to 1: how far this turn is distilled."""
 
 
 @dataclass
@@ -60,6 +67,8 @@ class Group:
     index: int
     task: Task
     episodes: list[Episode]
+    skill: str = ""
+    """The name of the task's own skill, where it has one."""
 
     @property
     def turns(self) -> list[Turn]:

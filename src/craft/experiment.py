@@ -16,8 +16,9 @@ from craft.envs import Environment, Observation, Task
 from craft.envs.tasks import fixed_sample, is_held_out, read_split
 from craft.errors import CraftError
 from craft.methods import Method
-from craft.policy.prefix_tree import why_no_sharing
+from craft.policy.families import why_no_sharing
 from craft.policy.source import ModelSource
+from craft.rollout.hints import Hints
 from craft.rollout.prompts import PastTurn, Prompter
 from craft.rollout.skills import Skills
 from craft.samplers import Sampler, SamplerContext
@@ -41,7 +42,9 @@ class Experiment:
     train_tasks: list[Task]
     val_tasks: list[Task]
     max_prompt_tokens: int
-    """With the longest skills in front."""
+    """With the longest hint in front."""
+    teacher_source: ModelSource | None = None
+    """For teacher=model."""
 
     @classmethod
     def from_config(cls, config: DictConfig, train: bool = True, weights: bool = True) -> "Experiment":
@@ -61,12 +64,30 @@ class Experiment:
         if settings.model.share_prefixes and (reason := why_no_sharing(source.config)):
             log.warning("Prefixes are not shared with this model, so steps are slower: %s.", reason)
         prompter = Prompter(source.tokenizer, settings)
-        max_prompt_tokens = longest_prompt(prompter, skills, train_tasks + val_tasks)
+        max_prompt_tokens = longest_prompt(prompter, skills, train_tasks + val_tasks, settings)
         max_tokens = max_prompt_tokens + settings.rollout.max_response_tokens
         check_context(source, max_tokens)
+        teacher = (
+            open_teacher(settings, source, max_tokens, weights) if train and method.needs_teacher else None
+        )
         sampler.check(hardware.ranks, max_tokens)
         parts = env, method, sampler, source, prompter, skills
-        return cls(settings, hardware, *parts, train_tasks, val_tasks, max_prompt_tokens)
+        return cls(settings, hardware, *parts, train_tasks, val_tasks, max_prompt_tokens, teacher)
+
+    @property
+    def teacher_weights(self) -> str | None:
+        """None where nothing asks a teacher."""
+        return self.settings.teacher.weights if self.train_tasks and self.method.needs_teacher else None
+
+    @property
+    def keeps_initial_weights(self) -> bool:
+        """As a second model. With LoRA they are the policy, with its adapters off."""
+        read = self.teacher_weights == "frozen" or (bool(self.train_tasks) and self.method.needs_reference)
+        return read and not self.settings.model.lora.rank
+
+    @property
+    def hints(self) -> Hints:
+        return Hints(self.settings.teacher.hint, self.prompter, self.skills)
 
     def start_sampler(
         self, device: torch.device, ranks: Ranks, scratch: Path, memory_fraction: float
@@ -81,7 +102,13 @@ class Experiment:
         settings = self.settings
         tasks = "\n".join(task.id for task in self.train_tasks).encode(errors="replace")
         lora = settings.model.lora
+        teacher: dict[str, object] = {}
+        if self.teacher_weights:  # Where another model lies does not matter, and what it is does.
+            teacher = dict(settings.teacher) | {
+                "path": self.teacher_source and self.teacher_source.fingerprint()
+            }
         return {
+            "teacher": teacher,
             "model": {"weights": self.source.fingerprint(), "lora": dict(lora) if lora.rank else {"rank": 0}},
             "method": settings.method,
             "seed": settings.seed,
@@ -99,12 +126,40 @@ def check_context(source: ModelSource, max_tokens: int) -> None:
         )
 
 
+def open_teacher(
+    settings: Settings, student: ModelSource, max_tokens: int, weights: bool
+) -> ModelSource | None:
+    if (settings.teacher.weights, settings.teacher.hint) == ("self", "none"):
+        log.warning(
+            "With teacher=self and teacher.hint=none, the teacher knows nothing that the student does not."
+        )
+    if (path := settings.teacher.path) is None:
+        return None
+    if path.endswith(".ckpt"):
+        raise CraftError(f"teacher.path={path} must be a Hugging Face model. `craft export` makes one of it.")
+    try:
+        teacher = ModelSource.open(path, weights)
+        check_context(teacher, max_tokens)
+    except CraftError as error:
+        raise CraftError(
+            str(error).replace("model.path", "teacher.path").replace("the model", "the teacher")
+        ) from error
+    if teacher.tokenizer.get_vocab() != student.tokenizer.get_vocab():
+        raise CraftError(
+            f"teacher.path={path} has another tokenizer than model.path={settings.model.path}. "
+            "The teacher scores the student's token ids, so each id must mean the same to both."
+        )
+    return teacher
+
+
 def read_skills(settings: Settings, method: Method, train: bool) -> Skills | None:
-    needed = settings.evaluation.with_skills or method.skills_in_prompt or (train and method.needs_teacher)
-    if not needed:
+    hinted = train and method.needs_teacher and settings.teacher.hint == "skills"
+    if not (hinted or settings.evaluation.with_skills or method.skills_in_prompt):
         return None
     if settings.skills.path is None:
-        raise CraftError("This method or evaluation needs skills. Set skills.path, or use method=grpo.")
+        raise CraftError(
+            "This run needs skills. Set skills.path, or use teacher.hint=sibling or method=grpo."
+        )
     return Skills(settings.skills.path, settings.skills.retrieval, settings.seed)
 
 
@@ -117,12 +172,12 @@ def training_tasks(env: Environment, settings: Settings) -> list[Task]:
     return tasks
 
 
-def longest_prompt(prompter: Prompter, skills: Skills | None, tasks: list[Task]) -> int:
+def longest_prompt(prompter: Prompter, skills: Skills | None, tasks: list[Task], settings: Settings) -> int:
     """Also tries the template on the longest tasks, so that it cannot fail hours into a run."""
     for task in sorted(tasks, key=lambda task: len(task.text.encode(errors="replace")))[-64:]:
         prompt = prompter.student(task, Observation("text", ["action"]), [PastTurn(1, "text", "action")])
-    if skills is None:
-        return prompter.max_tokens
-    texts = {skills.for_task(task).text for task in tasks}
-    longest = max(len(prompter.with_skills(prompt, text).ids) for text in texts)
-    return prompter.max_tokens + max(0, longest - len(prompt.ids)) + _JOIN_SLACK
+    texts = {skills.for_task(task).text for task in tasks} if skills else set()
+    added = [len(prompter.with_skills(prompt, text).ids) - len(prompt.ids) for text in texts]
+    if settings.teacher.hint == "sibling":  # A sibling's actions are cut at prompt.max_tokens.
+        added.append(len(prompter.with_skills(prompt, "-").ids) - len(prompt.ids) + prompter.max_tokens)
+    return prompter.max_tokens + (max(0, *added) + _JOIN_SLACK if added else 0)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from craft.cluster.ranks import Ranks
 from craft.datamodules.rollouts import Rollouts
-from craft.episode import Turn
+from craft.episode import Episode
 from craft.learning.credit import credit_turns
 from craft.learning.gradients import move_moments
 from craft.learning.metrics import evaluation_metrics, step_costs, training_metrics
@@ -28,7 +28,7 @@ from craft.runs.lightning_private import resume_loops, set_global_step
 from craft.seeding import derive_seed
 from craft.state import RunState
 
-_RESUMED = ("evaluated_step", "evaluations", "skipped_in_a_row")
+_RESUMED = ("evaluated_step", "evaluations", "skipped_in_a_row", "method_memory")
 
 
 class CraftModule(lightning.LightningModule):
@@ -47,7 +47,7 @@ class CraftModule(lightning.LightningModule):
         if turns := batch.turns:
             score_turns(self.state, self.models, turns)
             batch.metrics |= credit_turns(self.state, batch.groups)
-            batch.metrics |= self._update(turns)
+            batch.metrics |= self._update(batch.episodes)
         self._log_step(batch, started)
 
     def loss(self, tokens: Tokens, weights: Tensor) -> dict[str, Tensor]:
@@ -61,7 +61,7 @@ class CraftModule(lightning.LightningModule):
     def _coefficients(self) -> Coefficients:
         return Coefficients(self.state.step + 1, *(self.state.lam_and_mu or self.method.fixed_coefficients()))
 
-    def _update(self, turns: Sequence[Turn]) -> dict[str, float]:
+    def _update(self, episodes: Sequence[Episode]) -> dict[str, float]:
         optimizer, strategy = self.optimizers(), self.trainer.strategy
         assert isinstance(optimizer, torch.optim.Optimizer)
         without_sync = strategy.block_backward_sync if isinstance(strategy, DDPStrategy) else nullcontext
@@ -69,7 +69,10 @@ class CraftModule(lightning.LightningModule):
         with self.state.status.timed("update"):
             if self._memory.offload == "idle":
                 move_moments(optimizer, self.device)
-            return update.run(turns)
+            metrics = update.run(episodes)
+            if self.models.average:
+                self.models.average.follow()
+        return metrics
 
     def _log_step(self, batch: Rollouts, started: float) -> None:
         used = self._coefficients
@@ -141,9 +144,13 @@ class CraftModule(lightning.LightningModule):
         checkpoint["craft"] = self.run.checkpoint_entry() | {
             key: getattr(self.state, key) for key in _RESUMED
         }
+        if self.models.average and "optimizer_states" in checkpoint:
+            checkpoint["teacher_average"] = self.models.average.state_dict(keep=self.trainer.is_global_zero)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.state.step = checkpoint["global_step"]
         resume_loops(self.trainer, self.state.step)
         for key in _RESUMED:
-            setattr(self.state, key, checkpoint["craft"][key])
+            setattr(self.state, key, checkpoint["craft"].get(key, getattr(self.state, key)))
+        if self.models.average:
+            self.models.average.load_state_dict(checkpoint["teacher_average"])

@@ -23,6 +23,7 @@ class RunState:
     evaluated_step: int | None = None
     evaluations: dict[int, dict[str, float]] = field(default_factory=dict)
     skipped_in_a_row: int = 0
+    method_memory: dict[str, list[float]] = field(default_factory=dict)
     lam_and_mu: tuple[float, float] | None = None
     """For the next step, where a controller sets them."""
     weights_for_sampler: Callable[[], Policy] = field(init=False)

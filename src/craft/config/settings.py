@@ -63,8 +63,11 @@ class RolloutSettings(Section):
 
 
 class PromptSettings(Section):
+    mode: Literal["single", "chat"]
+    system: str | None
     template: str
     teacher_template: str
+    hint_place: Literal["message", "before_template"]
     history: NonNegativeInt
     max_tokens: PositiveInt
     require_think: bool
@@ -73,6 +76,19 @@ class PromptSettings(Section):
 class SkillSettings(Section):
     path: Path | None
     retrieval: Literal["matched", "random"]
+
+
+class TeacherSettings(Section):
+    weights: Literal["self", "frozen", "ema", "model"]
+    hint: Literal["skills", "sibling", "none"]
+    path: str | None
+    ema_rate: Share
+
+    @model_validator(mode="after")
+    def _path_is_for_another_model(self) -> Self:
+        if (self.weights == "model") != (self.path is not None):
+            raise ValueError("teacher=model and teacher.path go together")
+        return self
 
 
 class AdvantageSettings(Section):
@@ -86,6 +102,7 @@ class UpdateSettings(Section):
     warmup_fraction: Share
     max_grad_norm: PositiveFloat
     mini_batch_turns: PositiveInt
+    even_mini_batches: bool
     micro_batch_tokens: PositiveInt
     aggregation: Literal["token_mean", "turn_mean"]
     old_logp: Literal["trainer", "sampler"]
@@ -101,6 +118,7 @@ class UpdateSettings(Section):
 
 
 class EvaluationSettings(Section):
+    headline: Literal["success", "success_macro", "score", "reward"]
     split: str
     every: NonNegativeInt
     before_training: bool
@@ -132,6 +150,7 @@ class Settings(Section):
     model: ModelSettings
     rollout: RolloutSettings
     prompt: PromptSettings
+    teacher: TeacherSettings
     skills: SkillSettings
     advantage: AdvantageSettings
     update: UpdateSettings

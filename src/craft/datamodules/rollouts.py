@@ -49,6 +49,13 @@ class _Loader:
         return (make() for make in self.makers)
 
 
+def _grouped(groups: Sequence[Sequence[Job]], shares: Sequence[Played]) -> list[Group]:
+    """The ranks have taken the groups in turn."""
+    episodes = [iter(share.episodes) for share in shares]
+    played = ([next(episodes[index % len(shares)]) for _ in group] for index, group in enumerate(groups))
+    return [Group(index, groups[index][0].task, list(filter(None, own))) for index, own in enumerate(played)]
+
+
 class RolloutDataModule(lightning.LightningDataModule):
     """One Lightning epoch is one batch, which is one step."""
 
@@ -86,17 +93,19 @@ class RolloutDataModule(lightning.LightningDataModule):
                     task,
                     derive_seed(settings.seed, "rollout", step, index, sibling),
                     student_skills=self._skills(task, method.skills_in_prompt),
-                    teacher_skills=self._skills(task, method.needs_teacher),
                 )
                 for sibling in range(settings.rollout.group_size)
             ]
             for index, task in enumerate(tasks)
         ]
         rollouts = self._play(groups, settings.rollout.temperature, training=True)
-        if (skills := self.experiment.skills) and (method.needs_teacher or method.skills_in_prompt):
-            rollouts.metrics["skills/match_rate"] = sum(skills.for_task(t).matched for t in tasks) / len(
-                tasks
-            )
+        rollouts.metrics["rollout/episodes"] = len(rollouts.episodes)
+        hinted = method.needs_teacher and settings.teacher.hint == "skills"
+        if (skills := self.experiment.skills) and (hinted or method.skills_in_prompt):
+            found = [skills.for_task(group.task) for group in rollouts.groups]
+            rollouts.metrics["skills/match_rate"] = sum(skill.matched for skill in found) / len(found)
+            for group, skill in zip(rollouts.groups, found, strict=True):
+                group.skill = skill.name
         return rollouts
 
     def _evaluation_rollouts(self, with_skills: bool) -> Rollouts:
@@ -136,6 +145,9 @@ class RolloutDataModule(lightning.LightningDataModule):
         outcome: Played | str
         try:
             outcome = loop.run(jobs)
+            if training and experiment.method.needs_teacher:
+                for group in _grouped(groups[ranks.rank :: ranks.size], [outcome]):
+                    experiment.hints.give(group)
         except CraftError as error:
             outcome = str(error)
         shares = ranks.gather(self.status.stop_reason or outcome)
@@ -143,11 +155,7 @@ class RolloutDataModule(lightning.LightningDataModule):
             raise RunStopped(reasons[0])
 
         finished = [share for share in shares if isinstance(share, Played)]
-        episodes = [iter(share.episodes) for share in finished]
-        rollouts = Rollouts([])
-        for index, group in enumerate(groups):
-            played = [next(episodes[index % ranks.size]) for _ in group]
-            rollouts.groups.append(Group(index, group[0].task, [episode for episode in played if episode]))
+        rollouts = Rollouts(_grouped(groups, finished))
         errors = [error for share in finished for error in share.errors]
         rollouts.metrics = self._count_failures(rollouts, sum(map(len, groups)), errors)
         rollouts.metrics["time/rollout"] = time.perf_counter() - started

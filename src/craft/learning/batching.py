@@ -1,4 +1,4 @@
-"""Cutting a step's turns into mini-batches, ranks' shares and micro-batches."""
+"""Cutting turns into ranks' shares and micro-batches."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -18,11 +18,6 @@ class MicroBatch:
     computed: int = 0
     """The positions that the model runs: shared prefixes once, or with padding."""
     tokens: int = 0
-
-
-def mini_batches(turns: int, size: int, seed: int) -> list[list[int]]:
-    order = np.random.default_rng(seed).permutation(turns).tolist()
-    return [order[start : start + size] for start in range(0, turns, size)]
 
 
 def micro_batches(

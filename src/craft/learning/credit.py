@@ -44,6 +44,9 @@ def as_tokens(
         teacher=read("teacher_logp"),
         credit=read("credit"),
         advantage=spread([turn.advantage for turn in turns], turns).to(statistics),
+        trust=spread([turn.trust for turn in turns], turns).to(statistics) if method.needs_teacher else None,
+        buckets=statistics[3:].T if method.teacher_top_k else None,
+        teacher_buckets=read("teacher_buckets"),
         importance=(old - sampled).exp().clamp(max=importance_cap) if importance_cap else None,
     )
 
@@ -92,6 +95,7 @@ def credit_turns(state: RunState, groups: Sequence[Group]) -> dict[str, float]:
         for group in (group for group in groups if group.turns):
             assign_advantages(group, state.experiment.settings.advantage)
             assign_credit(group, method)
-        if (credit := per_token(turns, "credit")) is None:
-            return {}
-        return method.credit_metrics(credit, spread([turn.advantage for turn in turns], turns))
+        metrics = method.vet(groups, state.method_memory)
+        if (credit := per_token(turns, "credit")) is not None:
+            metrics |= method.credit_metrics(credit, spread([turn.advantage for turn in turns], turns))
+        return metrics

@@ -1,7 +1,9 @@
 """The log-probabilities that are fixed before a step's updates begin."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
+import numpy as np
 import torch
 
 from craft.episode import TokenValues, Turn
@@ -9,6 +11,7 @@ from craft.errors import RunStopped
 from craft.learning.batching import MicroBatch, micro_batches, select
 from craft.learning.credit import by_turn
 from craft.learning.models import Models
+from craft.policy.head import Wanted
 from craft.policy.model import Pair, Policy
 from craft.state import RunState
 
@@ -23,34 +26,65 @@ def micro_batches_here(state: RunState, policy: Policy, pairs: Sequence[Pair]) -
 
 
 @torch.no_grad()
-def log_probabilities(state: RunState, policy: Policy, pairs: Sequence[Pair]) -> list[TokenValues]:
+def statistics(state: RunState, policy: Policy, pairs: Sequence[Pair], wanted: Wanted) -> list[TokenValues]:
+    """For each pair, on every rank, its [tokens, rows] of `token_statistics`."""
     scored: dict[int, TokenValues] = {}
     for batch in micro_batches_here(state, policy, pairs):
-        logp = policy(select(pairs, batch), state.experiment.settings.rollout.temperature)[0]
+        rows = policy(select(pairs, batch), wanted)
         lengths = [len(pairs[index].response) for index in batch.indices]
-        scored |= zip(batch.indices, by_turn(logp, lengths), strict=False)
-    scored = {index: logp for share in state.ranks.gather(scored) for index, logp in share.items()}
+        scored |= zip(batch.indices, by_turn((rows if wanted.top_k else rows[:1]).T, lengths), strict=False)
+    scored = {index: rows for share in state.ranks.gather(scored) for index, rows in share.items()}
     return [scored[index] for index in range(len(pairs))]
 
 
 def score_turns(state: RunState, models: Models, turns: Sequence[Turn]) -> None:
-    def score(phase: str, policy: Policy, pairs: list[Pair], field: str) -> None:
-        with state.status.timed(phase):
-            for turn, logp in zip(turns, log_probabilities(state, policy, pairs), strict=True):
-                setattr(turn, field, logp)
-        # The weights are still those of the last whole step, so this is a place to stop.
-        if reason := next(filter(None, state.ranks.gather(state.status.stop_reason)), None):
-            raise RunStopped(reason)
-
-    student = [Pair(turn.prompt_ids, turn.token_ids) for turn in turns]
-    if state.experiment.settings.update.old_logp == "sampler":
+    settings, method = state.experiment.settings, state.experiment.method
+    student, plain = [Pair(t.prompt_ids, t.token_ids) for t in turns], Wanted(settings.rollout.temperature)
+    if settings.update.old_logp == "sampler":
         for turn in turns:
             turn.old_logp = turn.sampler_logp
     else:
-        score("old", models.policy, student, "old_logp")
-    if state.experiment.method.needs_teacher:
-        teacher = [Pair(t.teacher_prompt_ids, t.token_ids) for t in turns if t.teacher_prompt_ids is not None]
-        score("teacher", models.policy, teacher, "teacher_logp")
-    if state.experiment.method.needs_reference:
-        with models.reference() as reference:
-            score("reference", reference, student, "ref_logp")
+        with _phase(state, "old"):
+            for turn, rows in zip(turns, statistics(state, models.policy, student, plain), strict=True):
+                turn.old_logp = rows[:, 0]
+    if method.needs_teacher:
+        with _phase(state, "teacher"), models.teacher() as teacher:
+            _ask_teacher(state, teacher, turns)
+    if method.needs_reference:
+        with _phase(state, "reference"), models.reference() as reference:
+            for turn, rows in zip(turns, statistics(state, reference, student, plain), strict=True):
+                turn.ref_logp = rows[:, 0]
+
+
+@contextmanager
+def _phase(state: RunState, name: str) -> Iterator[None]:
+    with state.status.timed(name):
+        yield
+    # The weights are still those of the last whole step, so this is a place to stop.
+    if reason := next(filter(None, state.ranks.gather(state.status.stop_reason)), None):
+        raise RunStopped(reason)
+
+
+def _ask_teacher(state: RunState, teacher: Policy, turns: Sequence[Turn]) -> None:
+    experiment = state.experiment
+    known = (experiment.teacher_source or experiment.source).outputs
+    shared = min(known, experiment.source.outputs)
+    k = min(experiment.method.teacher_top_k, shared)
+    hinted, pairs = [], []
+    for turn in turns:
+        if turn.teacher_prompt_ids is not None:
+            hinted.append(turn)
+            # An id past the teacher's last is padding, as that last one is.
+            prompt, reply = (np.minimum(ids, known - 1) for ids in (turn.teacher_prompt_ids, turn.token_ids))
+            pairs.append(Pair(prompt, reply))
+            continue
+        # With nothing to show it, the teacher has no opinion: no gap, and nothing to distil.
+        turn.teacher_logp, turn.trust = turn.old_logp, 0.0
+        if k:
+            turn.teacher_top = np.tile(np.arange(k, dtype=np.int32), (len(turn.token_ids), 1))
+            turn.teacher_buckets = np.zeros((len(turn.token_ids), k + 1), np.float32)
+    wanted = Wanted(experiment.settings.rollout.temperature, top_k=k, top_among=shared)
+    for turn, rows in zip(hinted, statistics(state, teacher, pairs, wanted) if pairs else [], strict=True):
+        turn.teacher_logp = rows[:, 0].copy()
+        if k:
+            turn.teacher_buckets, turn.teacher_top = rows[:, 3:-k].copy(), rows[:, -k:].astype(np.int32)

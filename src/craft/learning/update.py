@@ -12,14 +12,16 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from craft.episode import Turn
+from craft.episode import Episode, Turn
 from craft.errors import CraftError, RunStopped
-from craft.learning.batching import mini_batches, select
+from craft.learning.batching import select
 from craft.learning.credit import as_tokens, per_token, spread
 from craft.learning.gradients import clip_gradients
+from craft.learning.mini_batches import mini_batches
 from craft.learning.scoring import micro_batches_here
 from craft.methods import Tokens
 from craft.objectives.aggregation import token_weights
+from craft.policy.head import Wanted
 from craft.policy.model import Pair, Policy
 from craft.seeding import derive_seed
 from craft.state import RunState
@@ -28,6 +30,10 @@ log = logging.getLogger(__name__)
 
 # Rounding in bfloat16 leaves a mean gap near 0.01. Far past that, the sampler runs another model.
 MAX_SAMPLER_GAP = 0.5
+
+
+def _pair(turn: Turn, seed: int) -> Pair:
+    return Pair(turn.prompt_ids, turn.token_ids, seed, turn.teacher_top)
 
 
 @dataclass
@@ -40,16 +46,23 @@ class Update:
     backward: Callable[[Tensor], None]
     without_sync: Callable[[], AbstractContextManager[None]]
 
-    def run(self, turns: Sequence[Turn]) -> dict[str, float]:
+    def run(self, episodes: Sequence[Episode]) -> dict[str, float]:
         settings, step = self.state.experiment.settings, self.state.step + 1
         update, (group,) = settings.update, self.optimizer.param_groups
         group["lr"] = update.lr * min(1, step / max(1, int(update.warmup_fraction * settings.steps)))
         seed = derive_seed(settings.seed, "update", step)
-        batches = mini_batches(len(turns), update.mini_batch_turns, seed)
+        turns = [turn for episode in episodes for turn in episode.turns]
+        # A conversation's turns are prefixes of its last, so together they cost no more than it alone.
+        runs = (
+            [len(e.turns) for e in episodes if e.turns]
+            if settings.prompt.mode == "chat"
+            else [1] * len(turns)
+        )
+        batches = mini_batches(runs, update.mini_batch_turns, update.even_mini_batches, seed)
         metrics, applied = {"update/lr": group["lr"]}, []
         for number, batch in enumerate(batches):
             self.state.status.report("update", number, len(batches))
-            pairs = [Pair(turns[i].prompt_ids, turns[i].token_ids, derive_seed(seed, i)) for i in batch]
+            pairs = [_pair(turns[i], derive_seed(seed, i)) for i in batch]
             terms, gaps = self._accumulate([turns[i] for i in batch], pairs)
             if number == 0:
                 metrics |= self._sampler_gap(turns, gaps)
@@ -69,13 +82,11 @@ class Update:
         settings, method = self.state.experiment.settings, self.state.experiment.method
         weights = token_weights(torch.tensor([len(t.token_ids) for t in turns]), settings.update.aggregation)
         totals: dict[str, Tensor] = {}
-        gaps = []
+        gaps, wanted = [], Wanted(settings.rollout.temperature, True, method.rivals)
         batches = micro_batches_here(self.state, self.policy, pairs)
         for batch in batches:
             with nullcontext() if batch is batches[-1] else self.without_sync():
-                statistics = self.policy(
-                    select(pairs, batch), settings.rollout.temperature, True, method.rivals
-                )
+                statistics = self.policy(select(pairs, batch), wanted)
                 loss = statistics.sum() * 0
                 if own := [turns[index] for index in batch.indices]:
                     tokens = as_tokens(own, statistics, method, settings.update.importance_cap)

@@ -1,9 +1,12 @@
 """What a method is given, and what it gives back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 from torch import Tensor
+
+from craft.episode import Group
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,11 @@ class Tokens:
     """The log-probability of a token drawn from the student's likeliest others."""
     importance: Tensor | None = None
     """The truncated weight for the gap between sampler and trainer, where it is switched on."""
+    trust: Tensor | None = None
+    """How far the turn is to be distilled: 0 where the teacher had no hint, else what `vet` left."""
+    buckets: Tensor | None = None
+    """[T, k + 1], with gradient: log-probabilities of the teacher's top k tokens, and of all the rest."""
+    teacher_buckets: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -76,6 +84,11 @@ class Method:
         return False
 
     @property
+    def teacher_top_k(self) -> int:
+        """The k of `Tokens.buckets`. 0 for none."""
+        return 0
+
+    @property
     def needs_reference(self) -> bool:
         return False
 
@@ -97,6 +110,10 @@ class Method:
     def fixed_coefficients(self) -> tuple[float, float]:
         """Lambda and mu where there is no control law."""
         return 0.0, 0.0
+
+    def vet(self, groups: Sequence[Group], memory: dict[str, list[float]]) -> dict[str, float]:
+        """May lower the scored turns' `trust`, and returns figures to log. Checkpoints keep `memory`."""
+        return {}
 
     def credit(self, group: ScoredGroup) -> Tensor | None:
         """A detached weight for each token, computed once a step and returned in `Tokens.credit`."""

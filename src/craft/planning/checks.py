@@ -23,11 +23,18 @@ from craft.envs import Environment, Observation, Task
 from craft.envs.search import SearchQA
 from craft.envs.tasks import fixed_sample, read_split
 from craft.errors import CraftError, EnvironmentUnavailable
-from craft.experiment import Experiment, check_context, longest_prompt, read_skills, training_tasks
+from craft.experiment import (
+    Experiment,
+    check_context,
+    longest_prompt,
+    open_teacher,
+    read_skills,
+    training_tasks,
+)
 from craft.methods import Method
 from craft.planning.estimate import GIB, Shape, Workload
 from craft.planning.memory import Capacity, Fit
-from craft.policy.prefix_tree import why_no_sharing
+from craft.policy.families import why_no_sharing
 from craft.policy.source import ModelSource
 from craft.rollout.prompts import Prompter
 from craft.runs.folder import RunFolder
@@ -60,8 +67,8 @@ class Checks:
     def run(self) -> Iterator[tuple[str, Status, str]]:
         checks = (
             *(self._run_dir, self._callbacks, self._method, self._hardware, self._model, self._data),
-            *(self._retriever, self._skills, self._prompts, self._sampler, self._resume, self._disk),
-            self._memory,
+            *(self._retriever, self._skills, self._prompts, self._teacher, self._sampler),
+            *(self._resume, self._disk, self._memory),
         )
         for check in checks:
             topic = check.__name__.lstrip("_")
@@ -171,7 +178,7 @@ class Checks:
         settings, source = self._settings, self._found["model"]
         prompter = Prompter(source.tokenizer, settings)
         (train, val), skills = self._found["data"], self._found["skills"]
-        longest = longest_prompt(prompter, skills, train + val)
+        longest = longest_prompt(prompter, skills, train + val, settings)
         self._found |= {"prompts": prompter, "longest prompt": longest}
         check_context(source, longest + settings.rollout.max_response_tokens)
         tasks = fixed_sample(train, _OPENED_TASKS // 2) + fixed_sample(val, _OPENED_TASKS // 2)
@@ -199,6 +206,15 @@ class Checks:
         allowance = SKILL_TOKENS if self._found.get("skills") else 0
         return self._found.get("longest prompt", self._settings.prompt.max_tokens + allowance)
 
+    def _teacher(self) -> Report | None:
+        settings, other = self._settings, None
+        if used := self._found["method"].needs_teacher:
+            max_tokens = self._longest_prompt + settings.rollout.max_response_tokens
+            other = open_teacher(settings, self._found["model"], max_tokens, weights=False)
+        self._found["teacher"] = other
+        weights = settings.teacher.path or settings.teacher.weights
+        return ("ok", f"weights: {weights}; hint: {settings.teacher.hint}") if used else None
+
     def _sampler(self) -> Report:
         sampler = self._found["sampler"] = build("sampler", self._settings.sampler, Sampler)  # type: ignore[type-abstract]
         ranks = self._found["hardware"].ranks
@@ -216,6 +232,7 @@ class Checks:
             raise _Lacks("base model's weights")
         parts = ("hardware", "environment", "method", "sampler", "model", "prompts", "skills")
         built: list[Any] = [*(found[name] for name in parts), *found["data"], self._longest_prompt]
+        built.append(found["teacher"])
         experiment = Experiment(self._settings, *built)
         resolved: Any = OmegaConf.to_container(self._config, resolve=True)
         run.describe(resolved | {"facts": experiment.env.facts()}, experiment.identity())
@@ -223,6 +240,8 @@ class Checks:
 
     def _disk(self) -> Report:
         run, size = self._found["run folder"], self._found["model's size"].checkpoint_bytes
+        if self._settings.teacher.weights == "ema":
+            size += size // 3
         savers = [callback for callback in self._found["callbacks"] if isinstance(callback, Checkpoints)]
         steps = range(run.start_step + 1, self._settings.steps + 1)
         kept = sum(step % saver.keep_every == 0 for saver in savers if saver.keep_every for step in steps)
@@ -244,8 +263,9 @@ class Checks:
             self._settings,
             found["hardware"],
             found["sampler"],
-            found["method"].needs_reference,
+            found["method"],
             self._longest_prompt,
+            teacher=found["teacher"] and Shape.of_frozen(found["teacher"].config, self._settings.model),
         )
         if self._gpu_memory:
             capacity = Capacity(self._gpu_memory * GIB, None)

@@ -2,7 +2,7 @@
 
 import math
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from transformers import AutoModelForCausalLM, PreTrainedConfig
@@ -11,10 +11,11 @@ from craft.cluster.hardware import Hardware
 from craft.config.settings import ModelSettings, Settings
 from craft.experiment import Experiment
 from craft.learning.batching import MAX_SHARING
+from craft.methods import Method
+from craft.policy.families import why_no_sharing
 from craft.policy.head import LOGITS_PER_CHUNK
 from craft.policy.loading import layers_of
 from craft.policy.lora import add_adapters
-from craft.policy.prefix_tree import why_no_sharing
 from craft.samplers import Sampler
 from craft.samplers.transformers import TransformersSampler
 from craft.samplers.vllm import BATCH_LIMITS, VllmSampler
@@ -77,6 +78,11 @@ class Shape:
             shares_prefixes=settings.share_prefixes and why_no_sharing(config) is None,
         )
 
+    @classmethod
+    def of_frozen(cls, config: PreTrainedConfig, settings: ModelSettings) -> "Shape":
+        plain = settings.model_copy(update={"lora": settings.lora.model_copy(update={"rank": 0})})
+        return replace(cls.of(config, plain), trained=0)
+
     @property
     def checkpoint_bytes(self) -> int:
         """Float32 weights and two moments."""
@@ -104,20 +110,24 @@ class Workload:
     settings: Settings
     hardware: Hardware
     sampler: Sampler
-    needs_reference: bool
+    method: Method
     max_prompt_tokens: int
     training: bool = True
+    teacher: Shape | None = None
+    """For teacher=model."""
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Workload":
+        other = experiment.teacher_source
         return cls(
             Shape.of(experiment.source.config, experiment.settings.model),
             experiment.settings,
             experiment.hardware,
             experiment.sampler,
-            experiment.method.needs_reference,
+            experiment.method,
             experiment.max_prompt_tokens,
             training=bool(experiment.train_tasks),
+            teacher=Shape.of_frozen(other.config, experiment.settings.model) if other else None,
         )
 
     def estimate(self, offload: str) -> Estimate:
@@ -136,7 +146,7 @@ class Workload:
                 parts = {"context": _CUDA_CONTEXT + asleep} | here | passing
                 # FSDP pins what it offloads, and pinned blocks are rounded up to powers of two.
                 pinned = self._sharded * sum(
-                    away.get(name, 0) for name in ("weights", "gradients", "reference")
+                    away.get(name, 0) for name in ("weights", "gradients", "reference", "teacher")
                 )
                 host[phase] = ranks_here * (sum((process | away).values()) + pinned)
             else:
@@ -145,11 +155,12 @@ class Workload:
                     parts |= working["rollout"]
                 host[phase] = ranks_here * sum(parts.values())
             if phase == "checkpoint" and (on_gpu or self._sharded):
-                host[phase] += self.shape.checkpoint_bytes
-                parts |= {} if on_gpu else {"checkpoint": self.shape.checkpoint_bytes}
+                saved = self.shape.checkpoint_bytes + 4 * self.shape.trained * self._teaches("ema")
+                host[phase] += saved
+                parts |= {} if on_gpu else {"checkpoint": saved}
             device[phase] = {name: size for name, size in parts.items() if size}
         if on_gpu and not self._sharded:  # Each rank builds its whole models on the host first.
-            built = self._weights + self._reference
+            built = self._weights + self._reference + self._teacher
             host["loading"] = ranks_here * (_GPU_PROCESS + built)
         return Estimate(offload, device, host)
 
@@ -178,8 +189,19 @@ class Workload:
 
     @property
     def _reference(self) -> float:
-        kept = self.training and self.needs_reference and not self.settings.model.lora.rank
-        return kept * self._bytes * self.shape.parameters / self._shards
+        read = self._teaches("frozen") or (self.training and self.method.needs_reference)
+        return (
+            (read and not self.settings.model.lora.rank) * self._bytes * self.shape.parameters / self._shards
+        )
+
+    def _teaches(self, weights: str) -> bool:
+        return self.training and self.method.needs_teacher and self.settings.teacher.weights == weights
+
+    @property
+    def _teacher(self) -> float:
+        """What the teacher holds of its own: another model, or an average of the trained weights."""
+        other = self._bytes * self.teacher.parameters if self.teacher else 0
+        return (other + 4 * self.shape.trained * self._teaches("ema")) / self._shards
 
     @property
     def _longest(self) -> int:
@@ -192,8 +214,10 @@ class Workload:
 
     @property
     def _episodes(self) -> float:
-        """Every rank holds all of a step's turns: two prompts' ids, and the text."""
-        return self.training * 12 * self._turns * self._longest
+        """Every rank holds all of a step's turns: two prompts' ids, the text and the teacher's top k."""
+        k = min(self.method.teacher_top_k, self.shape.vocabulary)
+        top = 8 * k * self.settings.rollout.max_response_tokens
+        return self.training * self._turns * (12 * self._longest + top)
 
     def _state(self, phase: str, offload: str) -> tuple[Parts, Parts]:
         """What lasts between passes: on the device, and on the host."""
@@ -203,6 +227,7 @@ class Workload:
             "gradients": trained * (phase == "update"),
             "moments": 2 * trained,
             "reference": self._reference,
+            "teacher": self._teacher,
             "DDP buckets": trained * (self.hardware.strategy == "ddp"),
         }
         away = set(state) if offload == "all" else set()
@@ -210,6 +235,7 @@ class Workload:
             # A checkpoint may follow the update at once, before the moments have left.
             away |= {"moments"} if phase in ("rollout", "scoring") else set()
             away |= {"reference"} if phase != "scoring" or self._sharded else set()
+            away |= {"teacher"} if "reference" in away or self._teaches("ema") else set()
         if self._sharded and isinstance(self.sampler, TransformersSampler):
             state["sampler's copy"] = self._bytes * self.shape.parameters
             away |= {"sampler's copy"} if phase != "rollout" else set()
@@ -276,7 +302,9 @@ class Workload:
     def _scoring(self) -> Parts:
         computed, copied = self._micro_batch(self._turns)
         passing = max(self._layer_pass(computed, copied), self._logits(computed, backward=False))
-        return self._working_weights() | {"activations": passing}
+        own = self._working_weights() | {"activations": passing}
+        other = replace(self, shape=self.teacher, teacher=None)._scoring() if self.teacher else {}
+        return max(own, other, key=lambda parts: sum(parts.values()))
 
     def _update(self) -> Parts:
         """The larger of two moments: in the backward pass, and at its end."""

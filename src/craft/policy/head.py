@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,27 +10,45 @@ from torch.nn.functional import linear
 from torch.utils.checkpoint import checkpoint
 
 LOGITS_PER_CHUNK = {"cpu": 1 << 23, "cuda": 1 << 27}
+_NEVER = -1e4  # A log-probability of nothing that keeps gradients finite.
 
 
-def token_statistics(
-    logits: Tensor, targets: Tensor, noise: Tensor, temperature: float, entropy: bool, rivals: int
-) -> Tensor:
-    """[3, T]: the targets' log-probabilities, the entropies and the rivals' log-probabilities.
+class Wanted(NamedTuple):
+    temperature: float
+    entropy: bool = False
+    rivals: int = 0
+    """A rival is drawn from this many likeliest other tokens, by their probabilities, with the `noise`."""
+    top_k: int = 0
+    top_among: int | None = None
+    """Only ids below this: two models with one tokenizer may pad their vocabularies differently."""
 
-    A rival is drawn from the `rivals` likeliest other tokens, by their probabilities, with the uniform
-    `noise`. Rows that were not asked for are zero.
+
+def token_statistics(logits: Tensor, targets: Tensor, noise: Tensor, wanted: Wanted) -> Tensor:
+    """[3 or more, T]: the targets' log-probabilities, the entropies and the rivals' log-probabilities.
+
+    Those not wanted are zero. `targets` is [T, 1 + k]: the sampled token, and k watched ones. With k above 0,
+    k + 1 rows follow: the watched tokens' log-probabilities, and that of all others together. With
+    `wanted.top_k` the likeliest tokens are the watched ones, and k more rows hold their ids.
     """
-    logits = logits.float()
+    logits, temperature, rivals = logits.float(), wanted.temperature, wanted.rivals
+    targets, watched = targets[:, 0], targets[:, 1:]
     logp = (logits if temperature == 1 else logits / temperature).log_softmax(-1)
     chosen = logp.gather(-1, targets[:, None])[:, 0]
     entropies = rival = torch.zeros_like(chosen)
-    if entropy:
+    if wanted.entropy:
         entropies = -(logp.exp() * logp).sum(-1)
     if rivals:
         top = logp.detach().scatter(-1, targets[:, None], -torch.inf).topk(rivals)
         drawn = (top.values.softmax(-1).cumsum(-1) < noise[:, None]).sum(-1, keepdim=True)
         rival = logp.gather(-1, top.indices.gather(-1, drawn.clamp(max=rivals - 1)))[:, 0]
-    return torch.stack([chosen, entropies, rival])
+    rows = [torch.stack([chosen, entropies, rival])]
+    if wanted.top_k:
+        watched = logp[:, : wanted.top_among].topk(wanted.top_k).indices
+    if watched.shape[1]:
+        # Summed outright: one minus the watched share would be mostly rounding error.
+        rest = logp.scatter(-1, watched, _NEVER).logsumexp(-1)
+        rows += [logp.gather(-1, watched).T, rest[None]]
+    return torch.cat([*rows, watched.T.float()] if wanted.top_k else rows)
 
 
 @cache
@@ -39,13 +58,7 @@ def _fused_statistics() -> Callable[..., Tensor]:
 
 
 def chunked_statistics(
-    hidden: Tensor,
-    weight: Tensor,
-    targets: Tensor,
-    noise: Tensor,
-    temperature: float,
-    entropy: bool,
-    rivals: int,
+    hidden: Tensor, weight: Tensor, targets: Tensor, noise: Tensor, wanted: Wanted
 ) -> Tensor:
     """`token_statistics` of `hidden @ weight.T`. The backward pass makes each chunk's logits again."""
 
@@ -53,7 +66,7 @@ def chunked_statistics(
         # Single rows and views would each be compiled anew.
         statistics = _fused_statistics() if hidden.is_cuda and len(hidden) > 1 else token_statistics
         logits = linear(hidden, weight)
-        return statistics(logits, targets.clone(), noise.clone(), temperature, entropy, rivals)
+        return statistics(logits, targets.clone(), noise.clone(), wanted)
 
     rows = max(1, LOGITS_PER_CHUNK[hidden.device.type] // len(weight))
     if len(hidden) <= rows:

@@ -16,9 +16,10 @@ from transformers.utils.logging import set_tqdm_hook
 
 from craft.config.settings import ModelSettings
 from craft.errors import CraftError
+from craft.policy.families import why_no_sharing
 from craft.policy.lora import add_adapters
 from craft.policy.model import Policy
-from craft.policy.prefix_tree import ATTENTION, why_no_sharing
+from craft.policy.prefix_tree import ATTENTION
 from craft.policy.source import ModelSource
 
 

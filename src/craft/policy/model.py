@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from craft.episode import TokenIds
-from craft.policy.head import chunked_statistics, token_statistics
+from craft.policy.head import Wanted, chunked_statistics, token_statistics
 from craft.policy.prefix_tree import PrefixTree
 
 
@@ -21,11 +21,17 @@ class Pair:
     prompt: TokenIds
     response: TokenIds
     seed: int = 0
+    watched: TokenIds | None = None
+    """[response, k]: other tokens to score at each place."""
 
     @property
     def inputs(self) -> TokenIds:
         """The last token predicts nothing, so it is never fed."""
         return np.concatenate([self.prompt, self.response[:-1]])
+
+    @property
+    def targets(self) -> TokenIds:
+        return np.column_stack([self.response] if self.watched is None else [self.response, self.watched])
 
 
 class Policy(nn.Module):
@@ -43,24 +49,22 @@ class Policy(nn.Module):
     def autocast(self, device: torch.device) -> torch.autocast:
         return torch.autocast(device.type, torch.bfloat16, enabled=self.compute_dtype == torch.bfloat16)
 
-    def forward(
-        self, pairs: Sequence[Pair], temperature: float, entropy: bool = False, rivals: int = 0
-    ) -> Tensor:
+    def forward(self, pairs: Sequence[Pair], wanted: Wanted) -> Tensor:
         """`token_statistics` for all the response tokens, in the order given."""
         # Read here, where FSDP has gathered the weights, which may otherwise rest on the CPU.
         device = self.model.get_input_embeddings().weight.device
-        targets = torch.from_numpy(np.concatenate([pair.response for pair in pairs])).to(device, torch.long)
+        targets = torch.from_numpy(np.concatenate([pair.targets for pair in pairs])).to(device, torch.long)
         noise = torch.zeros(len(targets), device=device)
-        if rivals:
+        if wanted.rivals:
             draws = [np.random.default_rng(pair.seed).random(len(pair.response)) for pair in pairs]
             noise = torch.from_numpy(np.concatenate(draws)).to(noise)
         with self.autocast(device):
             if not self.share_prefixes:
                 logits = self._padded_logits(pairs, device)
-                return token_statistics(logits, targets, noise, temperature, entropy, rivals)
+                return token_statistics(logits, targets, noise, wanted)
             hidden = self._shared_hidden_states(pairs, device)
             weight = self.model.lm_head.weight
-            return chunked_statistics(hidden, weight, targets, noise, temperature, entropy, rivals)
+            return chunked_statistics(hidden, weight, targets, noise, wanted)
 
     def _shared_hidden_states(self, pairs: Sequence[Pair], device: torch.device) -> Tensor:
         tree = PrefixTree([pair.inputs for pair in pairs], device)

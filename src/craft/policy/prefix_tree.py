@@ -14,25 +14,13 @@ import torch
 from torch import Tensor
 from torch.nn.attention.bias import causal_lower_right
 from torch.nn.functional import scaled_dot_product_attention
-from transformers import AttentionInterface, AttentionMaskInterface, PreTrainedConfig
+from transformers import AttentionInterface, AttentionMaskInterface
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.masking_utils import sdpa_mask
 
 from craft.episode import TokenIds
 
 ATTENTION = "craft_prefix_tree"
-# Models whose layers mix tokens only in attention, and whose logits are a plain projection.
-_ARCHITECTURES = ("llama", "qwen2", "qwen3")
-
-
-def why_no_sharing(config: PreTrainedConfig) -> str | None:
-    if config.model_type not in _ARCHITECTURES:
-        return f"it is a {config.model_type} model, and sharing covers {', '.join(_ARCHITECTURES)}"
-    if "sliding_attention" in (getattr(config, "layer_types", None) or ()):
-        return "it has sliding-window attention"
-    if (getattr(config, "rope_parameters", None) or {}).get("rope_type") in ("dynamic", "longrope"):
-        return "its rotary embedding depends on the length of the batch"
-    return None
 
 
 def prefix_order(sequences: Sequence[TokenIds]) -> list[int]:

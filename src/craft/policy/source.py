@@ -77,6 +77,11 @@ class ModelSource:
     def _vocabulary(self) -> int:
         return len(self.tokenizer)
 
+    @property
+    def outputs(self) -> int:
+        """The ids that the model gives a probability, which may be more than the tokenizer has."""
+        return self.config.get_text_config().vocab_size
+
     def decode(self, ids: Sequence[int], special: bool = False) -> str:
         """Models pad their vocabulary past the tokenizer's; such ids have no text."""
         return self.tokenizer.decode(

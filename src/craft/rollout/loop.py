@@ -29,7 +29,6 @@ class Job:
     task: Task
     seed: int
     student_skills: str | None = None
-    teacher_skills: str | None = None
 
 
 @dataclass
@@ -169,7 +168,7 @@ class EpisodeLoop:
         return Request(attempt.index, attempt.prompt.ids, self.temperature, seed)
 
     def _act(self, attempt: _Attempt, completion: Completion) -> None:
-        prompt, skills = attempt.prompt, attempt.job.teacher_skills
+        prompt = attempt.prompt
         assert prompt is not None
         response = self.decode(completion.token_ids.tolist())
         try:
@@ -186,7 +185,6 @@ class EpisodeLoop:
                 prompt_ids=prompt.ids,
                 token_ids=completion.token_ids,
                 sampler_logp=completion.logp,
-                teacher_prompt_ids=None if skills is None else self.prompter.with_skills(prompt, skills).ids,
                 shortened=prompt.shortened,
             )
             attempt.episode.turns.append(turn)

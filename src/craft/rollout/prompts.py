@@ -11,7 +11,7 @@ from transformers import PreTrainedTokenizerBase
 
 from craft.config.settings import Settings
 from craft.envs import Observation, Task
-from craft.episode import TokenIds
+from craft.episode import Episode, TokenIds
 from craft.errors import CraftError
 
 _SLOT = "CRAFT-MESSAGE-SLOT"
@@ -94,6 +94,11 @@ class Prompter:
         """The teacher's prompt. Skills come on top of `max_tokens`, so both see the same history."""
         message = self._teacher.render(skills=skills, prompt=prompt.message).strip()
         return Prompt(message, self.encode(message), prompt.shortened)
+
+    def teacher_prompts(self, episode: Episode, hint: str) -> list[TokenIds]:
+        """For each turn, the ids under which the teacher scores its reply."""
+        prompts = (Prompt(turn.prompt, turn.prompt_ids, turn.shortened) for turn in episode.turns)
+        return [self.with_skills(prompt, hint).ids for prompt in prompts]
 
     def encode(self, message: str) -> TokenIds:
         message = message.encode(errors="replace").decode()  # Tokenizers refuse lone surrogates.

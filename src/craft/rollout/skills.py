@@ -43,6 +43,8 @@ class SkillText:
     """The general skill, then the task's."""
     matched: bool
     """Whether the text has a task-specific part."""
+    name: str = ""
+    """The type in the mapping that the task belongs to."""
 
 
 class _Mapping(BaseModel):
@@ -79,11 +81,12 @@ class Skills:
             raise CraftError(f"skills.retrieval=random needs two or more task-specific skills in {source}.")
 
     def for_task(self, task: Task) -> SkillText:
+        name = self._type_of(task)
         if self._pool:
             own = self._pool[derive_seed(self._seed, task.id) % len(self._pool)]
         else:
-            own = self._by_type.get(self._type_of(task), "")
-        return SkillText("\n\n".join(filter(None, (self._general, own))), bool(own))
+            own = self._by_type.get(name, "")
+        return SkillText("\n\n".join(filter(None, (self._general, own))), bool(own), name)
 
     def _type_of(self, task: Task) -> str:
         kind, text = _fold(task.kind), _fold(task.text)

@@ -15,6 +15,7 @@ from craft.errors import CraftError
 from craft.files.text import write_text
 from craft.runs.checkpoint import VERSION, differences, read_checkpoint
 from craft.runs.metrics_csv import read_rows, write_rows
+from craft.runs.released import upgraded_identity
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +76,7 @@ class RunFolder:
         self.config, self.identity = config, identity
         if not self.resumed:
             return
-        if changed := differences(self.resumed["identity"], identity):
+        if changed := differences(upgraded_identity(self.resumed["identity"], identity), identity):
             raise CraftError(
                 f"Cannot resume from {self.resume_from}: {'; '.join(changed)}. Give the overrides that "
                 "the run began with, or start anew from its weights with `craft export` and model.path."

@@ -21,6 +21,8 @@ class Request:
     temperature: float
     """0 is greedy. Nothing else shapes the distribution: no top-p, top-k or penalty."""
     seed: int
+    max_tokens: int | None = None
+    """Fewer than the context's `max_response_tokens`, for a reply that goes on."""
 
 
 @dataclass(frozen=True)

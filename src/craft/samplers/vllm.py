@@ -178,7 +178,7 @@ class VllmSampler(Sampler):
         return SamplingParams(
             temperature=request.temperature,
             seed=request.seed,
-            max_tokens=self._context.max_response_tokens,
+            max_tokens=request.max_tokens or self._context.max_response_tokens,
             stop=list(self._context.stop),
             stop_token_ids=sorted(self._context.source.end_ids),
             logprobs=0,

@@ -153,7 +153,7 @@ class VllmServerSampler(Sampler):
             "prompt": request.prompt.tolist(),
             "temperature": request.temperature,
             "seed": request.seed,
-            "max_tokens": context.max_response_tokens,
+            "max_tokens": request.max_tokens or context.max_response_tokens,
             "stop": list(context.stop),
             "stop_token_ids": sorted(context.source.end_ids),
             "logprobs": 0,

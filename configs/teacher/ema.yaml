@@ -1,0 +1,2 @@
+# A moving average of the student's weights.
+weights: ema

@@ -1,0 +1,2 @@
+# The initial weights. They are the reference's, so there is no third copy.
+weights: frozen

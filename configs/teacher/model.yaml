@@ -1,0 +1,2 @@
+# Another model with the same tokenizer, in teacher.path.
+weights: model

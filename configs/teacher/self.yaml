@@ -1,0 +1,2 @@
+# The student's own weights, as they stand at each step's start.
+weights: self
