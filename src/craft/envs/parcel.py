@@ -16,15 +16,12 @@ from craft.seeding import derive_seed
 
 # No name is in both splits, so a model that learns names instead of the rule fails the test.
 # Each is one token in SmolLM2's vocabulary, with or without a space before it.
-NAMES = {
-    "train": (
-        "Adam Alex Andrew Ann Ben Bill Bob Charles Chris Dan David Edward Elizabeth Frank George Jack "
-        "James Jim John Joseph Lily Maria Mark Mary Michael Richard Sam Tom"
-    ).split(),
-    "test": (
-        "Alice Anna Daniel Emily Henry Jane Martin Max Paul Peter Robert Sarah Scott Thomas Tim William"
-    ).split(),
+_NAMES = {
+    "train": "Adam Alex Andrew Ann Ben Bill Bob Charles Chris Dan David Edward Elizabeth Frank George Jack "
+    "James Jim John Joseph Lily Maria Mark Mary Michael Richard Sam Tom",
+    "test": "Alice Anna Daniel Emily Henry Jane Martin Max Paul Peter Robert Sarah Scott Thomas Tim William",
 }
+NAMES = {split: names.split() for split, names in _NAMES.items()}
 # The receiver is named last in one wording and first in the other, so position alone does not tell.
 WORDINGS = {
     "gift": ("{giver} gave it to {receiver}.", "{receiver} got it from {giver}."),
