@@ -12,6 +12,7 @@ from transformers import AutoModelForCausalLM
 
 from craft.envs import Observation
 from craft.errors import RunStopped
+from craft.rollout.loop import EpisodeLoop, Job
 from craft.samplers import Request
 from craft.samplers.kv_batch import KVBatch
 
@@ -111,3 +112,18 @@ def test_draws_follow_the_models_distribution(quick, tiny_model, tmp_path):
     assert replies[0].logp[0] == pytest.approx(
         plain_logp(model, prompt, replies[0].token_ids)[0].item(), abs=1e-5
     )
+
+
+def test_a_script_is_replayed_to_any_token_and_continued_from_there(quick, tmp_path):
+    experiment = run(tmp_path, *quick, *ONE_STEP, "update.lr=0", "rollout.max_response_tokens=12").experiment
+    parts = experiment.env, experiment.sampler, experiment.prompter, experiment.source.decode
+    loop = EpisodeLoop(*parts, experiment.settings.rollout, temperature=0)
+    episodes = loop.run([Job(task, 0) for task in experiment.train_tasks]).episodes
+    episode = max(episodes, key=lambda episode: len(episode.turns))
+    replies = [turn.token_ids for turn in episode.turns]
+    cuts = [(turn, token) for turn, reply in enumerate(replies) for token in range(len(reply) + 1)]
+    jobs = [Job(episode.task, 1, script=[*replies[:turn], replies[turn][:token]]) for turn, token in cuts]
+    assert len(replies) > 1
+    for (turn, token), again in zip(cuts, loop.run(jobs).episodes, strict=True):
+        assert [t.token_ids.tolist() for t in again.turns] == [reply.tolist() for reply in replies]
+        assert np.isnan(again.turns[turn].sampler_logp).sum() == token

@@ -27,6 +27,18 @@ class Action:
     """False if the response was malformed. The turn is penalised, and `text` is still played."""
 
 
+class Reply(str):
+    """What `parse` is given: a reply without its reasoning, where an action may be quoted."""
+
+    whole: str
+    """With the reasoning."""
+
+
+def whole(response: str) -> str:
+    """A response with its reasoning."""
+    return response.whole if isinstance(response, Reply) else response
+
+
 Play = Generator[Observation, str, None]
 """Yields the first observation, then one more for each action that it is sent."""
 
@@ -55,7 +67,7 @@ class Environment(ABC):
         """One episode. Many are open at once, so keep its state in local variables."""
 
     def parse(self, response: str) -> Action:
-        """The action in a response. Whether it reasoned in `<think>` is checked elsewhere."""
+        """The action in a response, from which the reasoning has been taken out."""
         text = tagged(response, "action")
         return Action("", valid=False) if text is None else Action(text)
 

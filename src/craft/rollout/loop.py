@@ -3,17 +3,21 @@
 import logging
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from multiprocessing.pool import ThreadPool
 from queue import Empty, SimpleQueue
 
+import numpy as np
+
 from craft.config.settings import RolloutSettings
 from craft.envs import Environment, Observation, Play, Task
-from craft.episode import Episode, Turn
+from craft.envs.base import Reply
+from craft.episode import Episode, TokenIds, Turn
 from craft.errors import EnvironmentUnavailable
 from craft.policy.prefix_tree import prefix_order
 from craft.rollout.prompts import PastTurn, Prompt, Prompter
+from craft.rollout.replies import Ending, without_reasoning
 from craft.samplers import Completion, Request, Sampler
 from craft.seeding import derive_seed
 
@@ -29,6 +33,8 @@ class Job:
     task: Task
     seed: int
     student_skills: str | None = None
+    script: Sequence[TokenIds] = ()
+    """The first turns' replies. The last is continued unless it has ended. Their `sampler_logp` is NaN."""
 
 
 @dataclass
@@ -49,6 +55,8 @@ class _Attempt:
     past: list[PastTurn] = field(default_factory=list)
     seen: str = ""
     prompt: Prompt | None = None
+    reply: Completion | None = None
+    """So far."""
 
 
 @dataclass
@@ -64,12 +72,17 @@ class EpisodeLoop:
     keep_turns: bool = True
     on_progress: Callable[[int], None] = lambda finished: None
     """Told how many episodes have ended. It may raise, to abandon the rollout."""
+    end_ids: Collection[int] = ()
 
     def run(self, jobs: Sequence[Job]) -> Played:
         self._played = Played([None] * len(jobs))
         self._observed: SimpleQueue[tuple[_Attempt, Observation | BaseException]] = SimpleQueue()
         self._open: dict[int, _Attempt] = {}
         self._sampling = 0
+        self._requests: list[Request] = []
+        ends = {*self.end_ids, self.prompter.tokenizer.eos_token_id}
+        limit = self.settings.max_response_tokens
+        self._ending = Ending(self.decode, ends, self.env.stop, limit, self.prompter.prefill)
         # Its threads are daemons, so one that hangs cannot keep the process alive.
         self._pool = ThreadPool(self.env.threads) if self.env.threads else None
         unstarted = deque(enumerate(jobs))
@@ -82,7 +95,7 @@ class EpisodeLoop:
                 if self._sampling:
                     for completion in self.sampler.poll():
                         self._sampling -= 1
-                        self._act(self._open[completion.id], completion)
+                        self._extend(self._open[completion.id], completion)
         finally:
             if self._pool is not None:
                 self._pool.terminate()
@@ -120,13 +133,13 @@ class EpisodeLoop:
             self._observed.put((attempt, observation))
 
     def _submit_observed(self) -> None:
-        requests: list[Request] = []
-        while not self._observed.empty() or (self._open and not requests and not self._sampling):
+        while not self._observed.empty() or (self._open and not self._requests and not self._sampling):
             attempt, observation = self._next_observed()
             if isinstance(observation, BaseException):
                 self._fail(attempt, observation)
-            elif request := self._observe(attempt, observation):
-                requests.append(request)
+            else:
+                self._observe(attempt, observation)
+        requests, self._requests = self._requests, []
         self._sampling += len(requests)
         # Neighbours in this order share prefixes, which is what prefill and the prefix cache reuse.
         self.sampler.submit([requests[i] for i in prefix_order([request.prompt for request in requests])])
@@ -150,7 +163,7 @@ class EpisodeLoop:
         if attempt.number < self.settings.retries:
             self._begin(attempt.index, attempt.job, attempt.number + 1)
 
-    def _observe(self, attempt: _Attempt, observation: Observation) -> Request | None:
+    def _observe(self, attempt: _Attempt, observation: Observation) -> None:
         episode, job = attempt.episode, attempt.job
         episode.reward += float(observation.reward)
         episode.success = bool(observation.success)
@@ -159,20 +172,50 @@ class EpisodeLoop:
         if observation.done or len(attempt.past) >= self.settings.max_turns:
             self._played.episodes[attempt.index] = episode
             del self._open[attempt.index]
-            return None
+            return
         attempt.seen = observation.text
         attempt.prompt = self.prompter.student(job.task, observation, attempt.past)
         if job.student_skills is not None:
             attempt.prompt = self.prompter.with_skills(attempt.prompt, job.student_skills)
-        seed = derive_seed(job.seed, attempt.number, len(attempt.past))
-        return Request(attempt.index, attempt.prompt.ids, self.temperature, seed)
+        turn = len(attempt.past)
+        ids = np.array(job.script[turn] if turn < len(job.script) else (), np.int32)
+        reply = Completion(attempt.index, ids, np.full(len(ids), np.nan, np.float32))
+        if turn + 1 < len(job.script) or (len(ids) and self._ending.reached(ids)):
+            self._act(attempt, reply)
+        else:
+            self._ask(attempt, reply)
+
+    def _ask(self, attempt: _Attempt, begun: Completion) -> None:
+        assert attempt.prompt is not None
+        attempt.reply, ids, room = begun, attempt.prompt.ids, None
+        place = [attempt.number, len(attempt.past)]
+        if count := len(begun.token_ids):
+            ids, room = np.concatenate([ids, begun.token_ids]), self.settings.max_response_tokens - count
+            place.append(count)
+        seed = derive_seed(attempt.job.seed, *place)
+        self._requests.append(Request(attempt.index, ids, self.temperature, seed, room))
+
+    def _extend(self, attempt: _Attempt, more: Completion) -> None:
+        """Samplers stop at any stop text. Where that was inside the reasoning, the reply goes on."""
+        begun = attempt.reply
+        assert begun is not None
+        ids, logp = np.concatenate([begun.token_ids, more.token_ids]), np.concatenate([begun.logp, more.logp])
+        length = self._ending.length(ids, len(begun.token_ids))
+        reply = Completion(attempt.index, ids[:length], logp[:length])
+        text = self.decode(more.token_ids.tolist())
+        if any(stop in text for stop in self.env.stop) and not self._ending.reached(reply.token_ids):
+            self._ask(attempt, reply)
+        else:
+            self._act(attempt, reply)
 
     def _act(self, attempt: _Attempt, completion: Completion) -> None:
         prompt = attempt.prompt
         assert prompt is not None
         response = self.decode(completion.token_ids.tolist())
+        reply = Reply(without_reasoning(self.prompter.prefill + response))
+        reply.whole = response
         try:
-            action = self.env.parse(response)
+            action = self.env.parse(reply)
         except Exception as error:
             self._observed.put((attempt, error))
             return
@@ -180,7 +223,7 @@ class EpisodeLoop:
             turn = Turn(
                 prompt=prompt.message,
                 response=response,
-                action=action.text,
+                action=str(action.text),
                 valid=action.valid and self.prompter.reasoned(response),
                 prompt_ids=prompt.ids,
                 token_ids=completion.token_ids,

@@ -13,6 +13,7 @@ from craft.config.settings import Settings
 from craft.envs import Observation, Task
 from craft.episode import Episode, TokenIds
 from craft.errors import CraftError
+from craft.rollout.replies import open_reasoning
 
 _SLOT = "CRAFT-MESSAGE-SLOT"
 _STUDENT_NAMES = {"task", "observation", "actions", "history", "turn"}
@@ -67,6 +68,7 @@ class Prompter:
             **settings.model.chat_options,
         )
         self._opening, _, self._closing = chat.partition(_SLOT)
+        self.prefill = open_reasoning(self._closing)
         self._control_tokens = [t.content for t in tokenizer.added_tokens_decoder.values() if t.special]
 
     def student(self, task: Task, observation: Observation, past: Sequence[PastTurn]) -> Prompt:
