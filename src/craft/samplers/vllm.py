@@ -23,6 +23,16 @@ BATCH_LIMITS = {"max_num_batched_tokens": 8192, "max_num_seqs": 256}
 """What the memory estimate assumes. vLLM's own defaults grow with the GPU."""
 
 
+def stop_rules(context: SamplerContext) -> dict[str, Any]:
+    """vLLM looks for stop texts in its own decoding, which must show the tags that ours does."""
+    return {
+        "stop": list(context.stop),
+        "stop_token_ids": sorted(context.source.end_ids),
+        "skip_special_tokens": not context.source.keeps_special_tokens,
+        "spaces_between_special_tokens": False,
+    }
+
+
 @contextmanager
 def _local_rank(device_index: int) -> Iterator[None]:
     """vLLM reads LOCAL_RANK as a GPU, Lightning as a place in trainer.devices, and srun leaves it unset."""
@@ -179,8 +189,7 @@ class VllmSampler(Sampler):
             temperature=request.temperature,
             seed=request.seed,
             max_tokens=request.max_tokens or self._context.max_response_tokens,
-            stop=list(self._context.stop),
-            stop_token_ids=sorted(self._context.source.end_ids),
+            **stop_rules(self._context),
             logprobs=0,
             output_kind=RequestOutputKind.FINAL_ONLY,
         )

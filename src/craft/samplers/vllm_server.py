@@ -21,6 +21,7 @@ from craft.errors import CraftError, RunStopped
 from craft.policy.model import Policy
 from craft.policy.weights import Weights, stream_weights
 from craft.samplers.base import Completion, Request, Sampler, SamplerContext
+from craft.samplers.vllm import stop_rules
 
 _FILE_BYTES = 1 << 30
 # Spelt out, as a server would otherwise fill them in from the model's generation config.
@@ -154,8 +155,7 @@ class VllmServerSampler(Sampler):
             "temperature": request.temperature,
             "seed": request.seed,
             "max_tokens": request.max_tokens or context.max_response_tokens,
-            "stop": list(context.stop),
-            "stop_token_ids": sorted(context.source.end_ids),
+            **stop_rules(context),
             "logprobs": 0,
             "return_token_ids": True,
             "return_tokens_as_token_ids": True,
