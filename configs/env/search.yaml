@@ -10,6 +10,7 @@ env:
   corpus: null
   retriever: bm25 # or server, dense
   top_k: 3
+  passages: text # or json, as SDAR shows them
   threads: 32 # searches under way at once on each rank
   server:
     url: null
@@ -49,7 +50,7 @@ prompt:
     Turn {{ turn }}:
   history: 4
   max_tokens: 4096
-  require_think: true
+  require_think: false # SDAR does not penalise its absence here
 
 skills:
   path: ${packaged:skills/search}
@@ -64,6 +65,8 @@ update:
 kl_weight: 0.001
 
 evaluation:
+  headline: success_macro
   split: test
   every: 0
+  before_training: false # the test split has 51,713 questions
   temperature: 0.0

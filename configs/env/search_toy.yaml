@@ -39,6 +39,7 @@ update:
 kl_weight: 0.001
 
 evaluation:
+  headline: success_macro
   split: test
   every: 0
   temperature: 0.0

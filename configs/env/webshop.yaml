@@ -6,7 +6,9 @@ env:
   goals: synthetic # or human
   test_goals: 500
   max_train_goals: 100000 # a fixed sample where there are more: the full set has millions
+  train_on_test: false # true: test goals are trained on too, as in SDAR
   nouns: auto # or spacy, approximate
+  penalise_chinese: true # a reply with a Chinese character is malformed
   mirror: https://huggingface.co/datasets/YWZBrandon/webshop-data/resolve/main
 
 rollout:
@@ -48,6 +50,7 @@ update:
 kl_weight: 0.01
 
 evaluation:
+  headline: score
   split: test
   every: 5
   temperature: 0.4

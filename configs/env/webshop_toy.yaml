@@ -5,6 +5,7 @@ env:
   goals: synthetic # or human
   test_goals: 8
   nouns: approximate
+  penalise_chinese: true
 
 rollout:
   train_split: train
@@ -33,4 +34,5 @@ update:
   mini_batch_turns: 16
 
 evaluation:
+  headline: score
   split: test

@@ -4,3 +4,6 @@ defaults:
   - override /model: qwen7b
   - override /sampler: vllm
   - override /trainer: fsdp
+
+update:
+  even_mini_batches: false

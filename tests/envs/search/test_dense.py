@@ -1,6 +1,8 @@
 import json
 import random
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 
@@ -69,6 +71,30 @@ def test_concurrent_searches_equal_a_plain_loop(folder, encoder, kind):
         assert lines[1:-1] == [TEXTS[number] for number in best]
     assert len(look_up("\ud800" + ":" * 5000)) == 5
     assert env.facts()["retriever"] == "dense"
+
+
+def test_queries_that_wait_share_one_matrix_product(folder, encoder, monkeypatch):
+    from craft.envs.search.corpus import Corpus
+    from craft.envs.search.dense import DenseRetriever
+
+    build(folder, encoder)
+    dense = DenseRetriever(Corpus([folder / "wiki-18.jsonl"]), folder / "e5_Flat.index", str(encoder[0]), 3)
+    search, usual, calls = dense._index.search, faiss.cvar.distance_compute_blas_threshold, []
+    begun = threading.Event()
+
+    def slow_search(queries, count):
+        calls.append((len(queries), faiss.cvar.distance_compute_blas_threshold))
+        begun.set()
+        while len(calls) == 1 and len(dense._waiting) < 8:
+            threading.Event().wait(0.01)
+        return search(queries, count)
+
+    monkeypatch.setattr(dense, "_index", SimpleNamespace(search=slow_search))
+    with ThreadPoolExecutor(9) as pool:
+        first = pool.submit(dense.search, WORDS[0])
+        begun.wait()
+        assert next(pool.map(dense.search, WORDS[:8])) == first.result()
+    assert calls == [(1, usual), (8, 1)] and faiss.cvar.distance_compute_blas_threshold == usual
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ def test_an_outage_stops_the_run_and_is_never_a_reward(folder, serve, tiny_model
     with pytest.raises(RunStopped, match="answered 500 'out of memory'"):
         run(tmp_path / "run", *overrides)
     assert checkpoint(tmp_path / "run")["global_step"] == 1
-    assert list(metrics(tmp_path / "run")) == [0, 1]
+    assert list(metrics(tmp_path / "run")) == [1]
     failing = False
     run(tmp_path / "run", *overrides, "ckpt_path=last")
     assert "val/success/nq" in metrics(tmp_path / "run")[2]

@@ -1,8 +1,8 @@
 """E5 queries against a FAISS index whose vector n is passage n, as in Search-R1's `e5_Flat.index`."""
 
-import threading
+import time
 from collections import deque
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,8 @@ from craft.errors import CraftError, EnvironmentUnavailable
 
 _MAX_TOKENS = 256
 _CHECKED_PASSAGES = 16
+# From this many queries on, one matrix product is cheaper than a pass over the vectors for each.
+_BLAS_QUERIES = 4
 
 
 class DenseRetriever:
@@ -43,7 +45,8 @@ class DenseRetriever:
             ) from error
         self._corpus, self._top_k = corpus, top_k
         self._waiting: deque[tuple[str, Future[list[str]]]] = deque()
-        self._lock = threading.Lock()
+        self._worker = ThreadPoolExecutor(1)
+        self._last_seconds = 0.0
         if not self._matches_corpus():
             raise CraftError(
                 f"{index} was not made from this corpus, in this order, by {encoder}. "
@@ -54,14 +57,17 @@ class DenseRetriever:
         """A flat index reads every vector for each call, so the queries that wait meanwhile go together."""
         found: Future[list[str]] = Future()
         self._waiting.append((query, found))
-        with self._lock:
-            if not found.done():
-                self._answer([self._waiting.popleft() for _ in range(len(self._waiting))])
+        self._worker.submit(self._answer_waiting)
         return found.result()
 
-    def _answer(self, batch: list[tuple[str, Future[list[str]]]]) -> None:
+    def _answer_waiting(self) -> None:
+        if not self._waiting:
+            return
+        time.sleep(self._last_seconds / 20)  # For the threads just answered to bring their next queries.
+        batch, start = [self._waiting.popleft() for _ in range(len(self._waiting))], time.monotonic()
         try:
-            _, rows = self._index.search(self._embed([f"query: {query}" for query, _ in batch]), self._top_k)
+            rows = self._nearest(self._embed([f"query: {query}" for query, _ in batch]))
+            self._last_seconds = time.monotonic() - start
             results = [[self._corpus[number] for number in row.tolist() if number >= 0] for row in rows]
         except Exception as error:
             for _, found in batch:
@@ -69,6 +75,17 @@ class DenseRetriever:
         else:
             for (_, found), passages in zip(batch, results, strict=True):
                 found.set_result(passages)
+
+    def _nearest(self, queries: NDArray[np.float32]) -> NDArray[np.int64]:
+        import faiss
+
+        # Left alone, FAISS 1.16 turns to BLAS only at 167 of E5's queries.
+        usual = faiss.cvar.distance_compute_blas_threshold
+        faiss.cvar.distance_compute_blas_threshold = 1 if len(queries) >= _BLAS_QUERIES else usual
+        try:
+            return self._index.search(queries, self._top_k)[1]
+        finally:
+            faiss.cvar.distance_compute_blas_threshold = usual
 
     def _embed(self, texts: list[str]) -> NDArray[np.float32]:
         inputs = self._tokenizer(

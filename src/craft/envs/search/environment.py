@@ -1,6 +1,7 @@
 """The Search-QA episode: search any number of times, then answer once."""
 
 import importlib.util
+import json
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveFloat
 
-from craft.envs.base import Action, Environment, Observation, Play
+from craft.envs.base import Action, Environment, Observation, Play, whole
 from craft.envs.search import sources
 from craft.envs.search.bm25 import BM25
 from craft.envs.search.client import RetrievalClient, endpoint
@@ -27,6 +28,10 @@ _PROBES = 8
 
 NOTHING_FOUND = "<information>\nNo passage matches.\n</information>"
 NO_ACTION = "That reply held neither a search nor an answer."
+_NOT_E5 = (
+    "Passages come from BM25, and SDAR's from E5, so scores will not compare with the published ones. "
+    "For E5, use env=search with env.retriever=dense or server."
+)
 
 
 class Server(BaseModel):
@@ -74,12 +79,14 @@ class SearchQA(Environment):
         threads: NonNegativeInt = 32,
         server: Server | None = None,
         dense: Dense | None = None,
+        passages: Literal["text", "json"] = "text",
     ) -> None:
         self.threads = threads
         self._data_dir = data_dir and Path(data_dir).expanduser()
         self._questions = {**dict.fromkeys(sources.QUESTIONS), **(questions or {})}
         self._corpus, self._kind, self._top_k = corpus, retriever, top_k
         self._server, self._dense = Server.model_validate(server or {}), Dense.model_validate(dense or {})
+        self._passages = passages
         self._tasks: dict[str, list[Task]] = {}
         self._retriever: _Retriever | None = None
         for split, names in self._questions.items():
@@ -125,11 +132,11 @@ class SearchQA(Environment):
         return self._tasks[split]
 
     def parse(self, response: str) -> Action:
-        """As in the released baseline, a reply that opens a second action is played, but malformed."""
+        """As in SDAR, a reply that opens a second action, even in its reasoning, is played but malformed."""
         name, inside = _first_block(response)
         if not name:
             return Action("", valid=False)
-        opened = sum(not tag[1] for tag in _TAG.finditer(response))
+        opened = sum(not tag[1] for tag in _TAG.finditer(whole(response)))
         return Action(f"<{name}>{inside}</{name}>", valid=opened == 1)
 
     def play(self, task: Task) -> Play:
@@ -146,13 +153,21 @@ class SearchQA(Environment):
         facts = {"retriever": self._kind, "top_k": str(self._top_k)}
         if self._kind != "server" and (corpus := self._opened().corpus):
             facts["corpus"] = f"{len(corpus)} passages, {corpus.digest}"
+        if self._passages != "text":  # Runs from before this key have no such fact.
+            facts["passages"] = self._passages
         return facts
+
+    def caveats(self) -> list[str]:
+        return [_NOT_E5] if self._kind == "bm25" else []
 
     def _information(self, query: str) -> str:
         query = _plain(query)
         passages = self._opened().search(query) if query else []
         listed = "\n".join(f"Doc {number}: {passage}" for number, passage in enumerate(passages, 1))
-        return f"<information>\n{listed}\n</information>" if passages else NOTHING_FOUND
+        if not passages:
+            return NOTHING_FOUND
+        shown = json.dumps({"result": f"{listed}\n"}) if self._passages == "json" else f"\n{listed}\n"
+        return f"<information>{shown}</information>"
 
     def _offers(self, split: str) -> bool:
         if self._questions[split] is not None or self._data_dir is None:

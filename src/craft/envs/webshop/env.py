@@ -1,14 +1,15 @@
 """WebShop as an environment."""
 
+import re
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
 from pydantic import PositiveInt
 
-from craft.envs.base import Action, Environment, Observation, Play
+from craft.envs.base import Action, Environment, Observation, Play, whole
 from craft.envs.webshop.goals import GoalSource
-from craft.envs.webshop.nouns import NounChoice, resolve
+from craft.envs.webshop.nouns import APPROXIMATE, NounChoice, resolve
 from craft.envs.webshop.session import Session
 from craft.envs.webshop.shop import Shop, load_shop
 from craft.envs.webshop.sources import MIRROR, Size, Sources
@@ -18,6 +19,7 @@ from craft.errors import CraftError
 from craft.files.text import cache_dir
 
 SUCCESS_REWARD = 10.0
+_IDEOGRAPH = re.compile("[\u4e00-\u9fff]")
 
 
 class WebShop(Environment):
@@ -30,6 +32,8 @@ class WebShop(Environment):
         max_train_goals: PositiveInt = 100_000,
         nouns: NounChoice = "auto",
         mirror: str = MIRROR,
+        penalise_chinese: bool = False,
+        train_on_test: bool = False,
     ) -> None:
         self._data_dir = data_dir
         self._products = products
@@ -38,6 +42,8 @@ class WebShop(Environment):
         self._max_train_goals = max_train_goals
         self._nouns = resolve(nouns)
         self._mirror = mirror
+        self._penalise_chinese = penalise_chinese
+        self._train_on_test = train_on_test
 
     @cached_property
     def shop(self) -> Shop:
@@ -49,7 +55,10 @@ class WebShop(Environment):
 
     @cached_property
     def _splits(self) -> dict[str, list[Task]]:
-        return split_goals(self.shop.catalogue, self._goals, self._test_goals, self._max_train_goals)
+        splits = split_goals(self.shop.catalogue, self._goals, self._test_goals, self._max_train_goals)
+        if self._train_on_test:
+            splits["train"] += splits["test"]
+        return splits
 
     def _folder(self) -> Path:
         if self._data_dir is not None:
@@ -62,7 +71,15 @@ class WebShop(Environment):
         self.tasks("train")
 
     def facts(self) -> dict[str, str]:
-        return {"nouns": self._nouns}
+        # Named only when on, since runs from before these keys have no such facts.
+        switches = {"penalise_chinese": self._penalise_chinese, "train_on_test": self._train_on_test}
+        return {"nouns": self._nouns} | {name: "true" for name, on in switches.items() if on}
+
+    def caveats(self) -> list[str]:
+        caveats = [APPROXIMATE] if self._nouns == "approximate" else []
+        if self._train_on_test:
+            caveats.append("The test goals are also trained on (env.train_on_test), so scores are too high.")
+        return caveats
 
     def tasks(self, split: str) -> Sequence[Task]:
         if split not in ("train", "test"):
@@ -70,7 +87,10 @@ class WebShop(Environment):
         return self._splits[split]
 
     def parse(self, response: str) -> Action:
-        return super().parse(response.lower())
+        action = super().parse(response.lower())
+        if self._penalise_chinese and _IDEOGRAPH.search(whole(response)):
+            return Action(action.text, valid=False)
+        return action
 
     def play(self, task: Task) -> Play:
         session = Session(self.shop, task.data)

@@ -13,7 +13,12 @@ NounChoice = Literal["auto", "spacy", "approximate"]
 NounFinder = Callable[[str], list[str]]
 
 _MODEL = "en_core_web_sm"
-_INSTALL = f"Run `pip install spacy && python -m spacy download {_MODEL}`, or set env.nouns=approximate."
+_COMMAND = f"`pip install spacy && python -m spacy download {_MODEL}`"
+_INSTALL = f"Run {_COMMAND}, or set env.nouns=approximate."
+APPROXIMATE = (
+    "Nouns are approximate, not spaCy's as in the original WebShop, which changes about 3.5% of scores. "
+    f"For the original's, run {_COMMAND} and set env.nouns=spacy."
+)
 
 
 def resolve(choice: NounChoice) -> Literal["spacy", "approximate"]:

@@ -27,9 +27,13 @@ _COLOURS = ("red", "blue", "green", "black")
 
 class ToyShop(WebShop):
     def __init__(
-        self, goals: GoalSource = "synthetic", test_goals: PositiveInt = 8, nouns: NounChoice = "approximate"
+        self,
+        goals: GoalSource = "synthetic",
+        test_goals: PositiveInt = 8,
+        nouns: NounChoice = "approximate",
+        penalise_chinese: bool = False,
     ) -> None:
-        super().__init__(goals=goals, test_goals=test_goals, nouns=nouns)
+        super().__init__(goals=goals, test_goals=test_goals, nouns=nouns, penalise_chinese=penalise_chinese)
 
     def _folder(self) -> Path:
         folder = cache_dir() / "webshop" / "toy"
