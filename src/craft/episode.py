@@ -1,5 +1,6 @@
 """The plain types that flow from tasks to the loss."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +9,9 @@ from numpy.typing import NDArray
 
 TokenIds = NDArray[np.int32]
 TokenValues = NDArray[np.float32]
+Message = dict[str, Any]
+"""As chat templates take it: a role, content, and perhaps tool calls."""
+ToolSchema = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,10 @@ class Task:
     """Tasks with one template fall on one side of the OOD split. Empty means the task's id."""
     data: Any = field(default=None, compare=False, repr=False)
     """Whatever the environment needs to play the task. Must be picklable."""
+    messages: Sequence[Message] = field(default=(), compare=False, repr=False)
+    """How the conversation begins, in place of `prompt.template`."""
+    tools: Sequence[ToolSchema] = field(default=(), compare=False, repr=False)
+    """Offered through the chat template."""
 
 
 @dataclass
@@ -29,6 +37,7 @@ class Turn:
     """One prompt and one response. Per-token arrays have one entry for each of `token_ids`."""
 
     prompt: str
+    """In a conversation, only what is new since the last reply."""
     response: str
     action: str
     valid: bool
@@ -47,8 +56,18 @@ class Turn:
     """[tokens, k]: the teacher's likeliest tokens."""
     teacher_buckets: TokenValues | None = None
     """[tokens, k + 1]: its log-probabilities of those, and of all the rest together."""
+    old_buckets: TokenValues | None = None
+    """The student's of the same, at the step's start."""
     trust: float = 1.0
     """From 0 to 1: how far this turn is distilled."""
+    observation: str = ""
+    """The environment's text that the reply answered."""
+    reward: float = 0.0
+    """Of the observation that followed."""
+    messages: Sequence[Message] = ()
+    """`prompt`, with its roles and any system message."""
+    answer: Message | None = None
+    """The reply as a message, with its tool calls parsed."""
 
 
 @dataclass
@@ -58,6 +77,10 @@ class Episode:
     reward: float = 0.0
     success: bool = False
     score: float | None = None
+    conversation: bool = False
+    """Whether each turn's prompt ids begin with the last turn's prompt and reply."""
+    figures: dict[str, float] = field(default_factory=dict)
+    """Each is logged as its mean over the episodes that have it."""
 
 
 @dataclass

@@ -77,3 +77,7 @@ class Environment(ABC):
     def facts(self) -> dict[str, str]:
         """Choices made at run time that change rewards. A resume under other facts is refused."""
         return {}
+
+    def caveats(self) -> list[str]:
+        """Why scores will not compare with published ones. Said when a run starts, and in its report."""
+        return []

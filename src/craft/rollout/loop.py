@@ -166,6 +166,8 @@ class EpisodeLoop:
     def _observe(self, attempt: _Attempt, observation: Observation) -> None:
         episode, job = attempt.episode, attempt.job
         episode.reward += float(observation.reward)
+        if episode.turns:
+            episode.turns[-1].reward = float(observation.reward)
         episode.success = bool(observation.success)
         if observation.score is not None:
             episode.score = float(observation.score)
@@ -229,6 +231,7 @@ class EpisodeLoop:
                 token_ids=completion.token_ids,
                 sampler_logp=completion.logp,
                 shortened=prompt.shortened,
+                observation=attempt.seen,
             )
             attempt.episode.turns.append(turn)
         attempt.past.append(PastTurn(len(attempt.past) + 1, attempt.seen, action.text))
