@@ -1,7 +1,9 @@
 """Building a policy: weights, precision, adapters, activation checkpointing and shards."""
 
+import logging
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -16,29 +18,32 @@ from transformers.utils.logging import set_tqdm_hook
 
 from craft.config.settings import ModelSettings
 from craft.errors import CraftError
-from craft.policy.families import why_no_sharing
+from craft.policy import comparison
+from craft.policy.families import TESTED, needs_eager_attention, why_no_sharing
 from craft.policy.lora import add_adapters
 from craft.policy.model import Policy
 from craft.policy.prefix_tree import ATTENTION
 from craft.policy.source import ModelSource
 
+log = logging.getLogger(__name__)
 
-def _read_model(source: ModelSource, share_prefixes: bool) -> PreTrainedModel:
+
+def read_model(folder: Path, dtype: torch.dtype | str, attention: str | None = None) -> PreTrainedModel:
     earlier = set_tqdm_hook(lambda bar, args, options: bar(*args, **options | {"disable": True}))
     try:
         model, report = AutoModelForCausalLM.from_pretrained(
-            source.folder,
-            dtype="auto",
-            attn_implementation=ATTENTION if share_prefixes else None,
+            folder,
+            dtype=dtype,
+            attn_implementation=attention,
             trust_remote_code=False,
             output_loading_info=True,
         )
-    except (OSError, RuntimeError, SafetensorError) as error:
-        raise CraftError(f"Cannot load the weights in {source.folder}: {error}") from error
+    except (OSError, RuntimeError, ImportError, SafetensorError) as error:
+        raise CraftError(f"Cannot load the weights in {folder}: {error}") from error
     finally:
         set_tqdm_hook(earlier)
     if report["missing_keys"]:
-        raise CraftError(f"The weights in {source.folder} lack {sorted(report['missing_keys'])[:3]}.")
+        raise CraftError(f"The weights in {folder} lack {sorted(report['missing_keys'])[:3]}.")
     return model
 
 
@@ -46,6 +51,44 @@ def layers_of(model: PreTrainedModel) -> list[nn.Module]:
     """The transformer blocks: the entries of the model's largest list of modules."""
     lists = [module for module in model.modules() if isinstance(module, nn.ModuleList)]
     return list(max(lists, key=lambda found: sum(p.numel() for p in found.parameters()), default=[]))
+
+
+def _compared_model(source: ModelSource, read: Callable[[str | None], PreTrainedModel]) -> PreTrainedModel:
+    """With the fastest attention under which our scores are those of the library's plain pass."""
+    pairs, about = comparison.probes(source), f"the {source.config.model_type} model in {source.folder}"
+    try:
+        model = read("eager")
+        plain = comparison.plain_scores(model, layers_of(model), pairs)
+        for attention in ["eager"] if needs_eager_attention(source.config) else [None, "eager"]:
+            del model  # Not every family can change its attention once it is built.
+            model = read(attention)
+            if (gap := comparison.gap(model, layers_of(model), pairs, plain)) <= comparison.TOLERANCE:
+                return model
+            if attention is None:
+                log.warning("Fused attention is %.2g off for %s, so eager attention is tried.", gap, about)
+    except (RuntimeError, ValueError, TypeError, AttributeError, IndexError, AssertionError) as error:
+        raise CraftError(f"A trial pass of {about} failed: {type(error).__name__}: {error}") from error
+    raise CraftError(
+        f"Cannot use {about}: its log-probabilities in a batch are up to {gap:.2g} from those of the "
+        "library's plain forward pass. It looks at later tokens, or at other sequences."
+    )
+
+
+def _model(source: ModelSource, dtype: torch.dtype, share_prefixes: bool) -> PreTrainedModel:
+    if share_prefixes:
+        return read_model(source.folder, "auto", ATTENTION)
+    # Some families build constants, such as Gemma's embedding scale, in the dtype that they load in.
+    read = partial(read_model, source.folder, dtype if dtype == torch.float32 else "auto")
+    if source.config.model_type not in TESTED:
+        return _compared_model(source, read)
+    return read("eager" if needs_eager_attention(source.config) else None)
+
+
+def _towers(model: PreTrainedModel, layers: list[nn.Module]) -> list[nn.Module]:
+    """Models for images or sound, inner ones first. Sharded apart, they are never gathered for text."""
+    parts = [part for part in model.modules() if isinstance(part, PreTrainedModel)]
+    text = {*layers, model.get_input_embeddings()}
+    return [part for part in reversed(parts) if text.isdisjoint(part.modules())]
 
 
 def _cast(module: nn.Module, frozen: torch.dtype) -> None:
@@ -72,7 +115,7 @@ def load_policy(
     """On the CPU, or sharded over `mesh`. With `offload`, the shards rest on the CPU."""
     torch.backends.cuda.enable_cudnn_sdp(False)  # It builds a plan for every new sequence length.
     share_prefixes = settings.share_prefixes and why_no_sharing(source.config) is None
-    policy = Policy(_read_model(source, share_prefixes), dtype, share_prefixes)
+    policy = Policy(_model(source, dtype, share_prefixes), dtype, share_prefixes)
     policy.requires_grad_(trainable)
     if trainable and settings.lora.rank:
         add_adapters(policy.model, settings.lora)
@@ -82,7 +125,7 @@ def load_policy(
         for layer in layers:
             layer.forward = partial(_checkpointed, layer.forward)
     # A layer at a time, so that no device or host ever holds the whole model in float32.
-    for module in (*layers, policy):
+    for module in (*layers, *_towers(policy.model, layers), policy):
         _cast(module, frozen=dtype)
         if mesh is not None:
             fully_shard(

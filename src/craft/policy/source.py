@@ -22,6 +22,7 @@ from transformers import (
 
 from craft.errors import CraftError, printable
 from craft.files.text import read_text
+from craft.policy.families import is_causal
 from craft.policy.special_tokens import control_ids, end_ids, special_ids
 
 _SMALL_FILES = ["*.json", "*.txt", "*.jinja", "*.model", "*.tiktoken"]
@@ -52,8 +53,13 @@ def _read_json(path: Path) -> dict[str, Any]:
     return content
 
 
-def _weight_files(folder: Path) -> list[Path]:
-    return next((files for pattern in _WEIGHT_FILES if (files := sorted(folder.glob(pattern)))), [])
+def _stored_dtypes(folder: Path) -> dict[str, str]:
+    """From the headers of the safetensors files that transformers reads. Loading names a damaged one."""
+    dtypes: dict[str, str] = {}
+    for path in folder.glob("model*.safetensors"):
+        with suppress(SafetensorError, OSError), safe_open(path, "pt") as file:
+            dtypes |= {name: file.get_slice(name).get_dtype() for name in file.keys()}  # noqa: SIM118
+    return dtypes
 
 
 def _signs_of_quantisation(folder: Path, config: dict[str, Any]) -> Iterator[str]:
@@ -62,12 +68,9 @@ def _signs_of_quantisation(folder: Path, config: dict[str, Any]) -> Iterator[str
             method = isinstance(part[key], dict) and part[key].get("quant_method")
             yield f"config.json has a {key}" + (f" for {printable(str(method))}" if method else "")
     yield from (f"it has a {name}" for name in _QUANTISATION_FILES if (folder / name).is_file())
-    for path in _weight_files(folder):
-        with suppress(SafetensorError, OSError), safe_open(path, "pt") as file:  # Loading names such faults.
-            for name in file.keys():  # noqa: SIM118
-                dtype = file.get_slice(name).get_dtype()
-                if name.endswith(("weight", "_blocks")) and dtype not in ("F16", "BF16", "F32", "F64"):
-                    yield f"{printable(name)} is stored as {dtype}"
+    for name, dtype in _stored_dtypes(folder).items():
+        if name.endswith(("weight", "_blocks")) and dtype not in ("F16", "BF16", "F32", "F64"):
+            yield f"{printable(name)} is stored as {dtype}"
 
 
 @dataclass(frozen=True)
@@ -104,7 +107,7 @@ class ModelSource:
             ends = end_ids(tokenizer, written, _read_json(folder / "generation_config.json"))
         except (OSError, ValueError, KeyError, TypeError, AttributeError, StrictDataclassError) as error:
             raise CraftError(f"Cannot read the model at {name}: {error}") from error
-        if type(config) not in MODEL_FOR_CAUSAL_LM_MAPPING or config.is_encoder_decoder:
+        if type(config) not in MODEL_FOR_CAUSAL_LM_MAPPING or not is_causal(config):
             raise CraftError(
                 f"model.path={name} is a {config.model_type} model, not a causal language model."
             )
@@ -140,7 +143,12 @@ class ModelSource:
         return self.tokenizer.decode([i for i in ids if i < self._vocabulary and i not in hidden])
 
     def weight_files(self) -> list[Path]:
-        return _weight_files(self.folder)
+        return next((files for pattern in _WEIGHT_FILES if (files := sorted(self.folder.glob(pattern)))), [])
+
+    @cached_property
+    def stored_names(self) -> frozenset[str]:
+        """Empty unless the weights are safetensors."""
+        return frozenset(_stored_dtypes(self.folder))
 
     def fingerprint(self) -> str:
         """Tells sets of weights apart wherever they lie, from 64 samples of each file."""

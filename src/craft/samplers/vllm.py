@@ -15,9 +15,9 @@ from pydantic import Field, PositiveInt
 from craft.cluster.ranks import Ranks
 from craft.errors import CraftError
 from craft.policy.model import Policy
-from craft.policy.weights import stream_weights
+from craft.policy.weights import weights_for_vllm
 from craft.samplers.base import Completion, Request, Sampler, SamplerContext
-from craft.samplers.vllm_private import abort_open_requests
+from craft.samplers.vllm_private import abort_open_requests, free_requests_in_order, reload_weights
 
 BATCH_LIMITS = {"max_num_batched_tokens": 8192, "max_num_seqs": 256}
 """What the memory estimate assumes. vLLM's own defaults grow with the GPU."""
@@ -50,7 +50,7 @@ def _local_rank(device_index: int) -> Iterator[None]:
 def _named_failure(doing: str) -> Iterator[None]:
     try:
         yield
-    except (RuntimeError, ValueError, TypeError) as error:
+    except (RuntimeError, ValueError, TypeError, KeyError, AssertionError) as error:
         raise CraftError(f"vLLM failed while {doing}: {type(error).__name__}: {error}") from error
 
 
@@ -68,6 +68,7 @@ class VllmSampler(Sampler):
         self._options = engine or {}
         self._waiting: list[Request] = []
         self._asleep = False
+        self._last_finished: list[tuple[str, int]] = []
 
     def check(self, ranks: int, max_tokens: int) -> None:
         if importlib.util.find_spec("vllm") is None:
@@ -86,6 +87,8 @@ class VllmSampler(Sampler):
         if len(set(self._peers.gather(socket.gethostname()))) == 1:  # Across nodes it needs a real address.
             os.environ.setdefault("VLLM_HOST_IP", "127.0.0.1")
         os.environ.setdefault("VLLM_LOGGING_LEVEL", "ERROR")
+        if os.environ.get("TORCHDYNAMO_DISABLE") == "1":  # vLLM does not know it, and would crash compiling.
+            os.environ["TORCH_COMPILE_DISABLE"] = "1"
         if dist.is_initialized():
             os.environ.update(RANK=str(dist.get_rank()), WORLD_SIZE=str(dist.get_world_size()))
         from vllm import LLM
@@ -105,6 +108,7 @@ class VllmSampler(Sampler):
         if fixed := sorted(options.keys() & self._options.keys()):
             raise CraftError(f"sampler.engine.{fixed[0]} follows from other settings, and cannot be given.")
         options |= {"enforce_eager": not self._on_gpu, "use_tqdm_on_load": False}
+        options["language_model_only"] = True  # A vision tower would only take memory.
         index = context.device.index if self._on_gpu else int(os.environ.get("LOCAL_RANK", 0))
         if self._on_gpu:
             options["gpu_memory_utilization"] = self.memory_fraction or context.memory_fraction
@@ -117,6 +121,7 @@ class VllmSampler(Sampler):
         with _named_failure("starting"), _local_rank(index):
             self._llm = LLM(**options | self._options)
         torch.set_num_threads(threads)
+        free_requests_in_order(self._llm)
         self.sleep()
 
     def sleep(self) -> None:
@@ -129,12 +134,13 @@ class VllmSampler(Sampler):
             if self._asleep:
                 torch.cuda.empty_cache()
                 self._llm.wake_up(tags=["weights"])
+            weights = weights_for_vllm(policy.model, self._context.source, self._context.dtype)
             # Copies: vLLM may keep, and rework in place, the tensors that it is given.
-            weights = (
-                (name, tensor.to(self._context.dtype, copy=True))
-                for name, tensor in stream_weights(policy.model, repeat_tied=True)
-            )
-            self._llm.collective_rpc("reload_weights", kwargs={"weights_iterator": weights})
+            if missed := reload_weights(self._llm, ((name, tensor.clone()) for name, tensor in weights)):
+                raise CraftError(
+                    f"vLLM got no new weights for {len(missed)} of its tensors, such as {min(missed)}. "
+                    "Use sampler=transformers with this model."
+                )
             if self._asleep:
                 torch.cuda.empty_cache()
                 self._llm.wake_up(tags=["kv_cache"])
@@ -156,17 +162,22 @@ class VllmSampler(Sampler):
 
     def _step(self, finished: bool) -> list[Completion] | None:
         """One step of the engine, or None once every peer has finished."""
-        peers = self._peers.gather((self._waiting, finished))
+        peers = self._peers.gather((self._waiting, finished, self._last_finished))
         self._waiting = []
-        if all(done for _, done in peers):
+        if any(theirs != self._last_finished for _, _, theirs in peers):
+            raise CraftError(
+                "vLLM's tensor-parallel ranks drew different replies. Use sampler.tensor_parallel=1."
+            )
+        if all(done for _, done, _ in peers):
             return None
         engine = self._llm.llm_engine
         with _named_failure("generating"):
-            for peer, (requests, _) in enumerate(peers):
+            for peer, (requests, _, _) in enumerate(peers):
                 for request in requests:
                     prompt = {"type": "token", "prompt_token_ids": request.prompt.tolist()}
                     engine.add_request(f"{peer}-{request.id}", prompt, self._parameters(request))
             outputs = engine.step()
+        self._last_finished = [(o.request_id, hash(tuple(o.outputs[0].token_ids))) for o in outputs]
         completions = []
         for output in outputs:
             peer, request_id = map(int, output.request_id.split("-"))

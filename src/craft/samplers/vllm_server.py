@@ -19,7 +19,7 @@ from safetensors.torch import save_file
 
 from craft.errors import CraftError, RunStopped
 from craft.policy.model import Policy
-from craft.policy.weights import Weights, stream_weights
+from craft.policy.weights import Weights, weights_for_vllm
 from craft.samplers.base import Completion, Request, Sampler, SamplerContext
 from craft.samplers.vllm import stop_rules
 
@@ -79,7 +79,7 @@ class _Server:
         self.ask("/update_weight_version", {"new_version": version})
 
 
-def _write_weights(weights: Weights, folder: Path, dtype: torch.dtype) -> None:
+def _write_weights(weights: Weights, folder: Path) -> None:
     try:
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(parents=True)
@@ -88,7 +88,7 @@ def _write_weights(weights: Weights, folder: Path, dtype: torch.dtype) -> None:
             if sum(held.nbytes for held in part.values()) > _FILE_BYTES:
                 save_file(part, folder / f"model-{number}.safetensors")
                 part = {}
-            part[name] = tensor.to("cpu", dtype, copy=True).contiguous()
+            part[name] = tensor.to("cpu", copy=True).contiguous()
         save_file(part, folder / "model-last.safetensors")
         for file in folder.iterdir():
             file.chmod(folder.stat().st_mode & 0o666)  # safetensors writes for the owner alone.
@@ -123,11 +123,11 @@ class VllmServerSampler(Sampler):
 
     def sync(self, policy: Policy) -> None:
         context, version, failure = self._context, uuid.uuid4().hex, None
-        weights = stream_weights(policy.model, repeat_tied=True)
+        weights = weights_for_vllm(policy.model, context.source, context.dtype)
         if context.ranks.rank == 0:
             folder = (self._weights_dir or context.scratch).expanduser().resolve() / "craft_server_weights"
             try:
-                _write_weights(weights, folder, context.dtype)
+                _write_weights(weights, folder)
                 with ThreadPool(len(self._servers)) as pool:
                     pool.map(lambda server: server.load(folder, version), self._servers)
             except CraftError as error:

@@ -1,6 +1,7 @@
 """The work of `craft export`."""
 
 import shutil
+import zlib
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -13,10 +14,15 @@ from transformers import GenerationConfig, PreTrainedModel
 from craft.config import config_errors
 from craft.config.settings import ModelSettings
 from craft.errors import CraftError
-from craft.policy.loading import load_policy
+from craft.policy.loading import read_model
+from craft.policy.lora import add_adapters, merge_adapters
+from craft.policy.model import Policy
 from craft.policy.source import ModelSource
+from craft.policy.weights import stream_weights, trained_parameters
 from craft.runs.checkpoint import restore_weights
 from craft.saved.run import SavedRun
+
+_COPIED = ("generation_config.json", "*processor_config.json")  # vLLM needs the latter for a vision tower.
 
 
 def write_model_folder(saved: SavedRun, config: DictConfig, out: Path, dtype: str, adapter: bool) -> None:
@@ -32,13 +38,12 @@ def write_model_folder(saved: SavedRun, config: DictConfig, out: Path, dtype: st
         with TemporaryDirectory(prefix=f".{out.name}.partial-", dir=out.parent) as staging:
             folder = Path(staging, "model")
             folder.mkdir()
-            plain = settings.model_copy(update={"share_prefixes": False, "activation_checkpointing": False})
-            policy = load_policy(source, plain, torch.float32)
-            restore_weights(policy, saved.checkpoint)
+            stored = getattr(torch, dtype)
             if adapter:
-                _write_adapter(policy.model, settings.path, getattr(torch, dtype), folder)
+                _write_adapter(_trained_model(saved, source, settings), settings.path, stored, folder)
             else:
-                _write_model(policy.model, source, getattr(torch, dtype), folder)
+                trained = _write_model(_trained_model(saved, source, settings), source, stored, folder)
+                _read_back(folder, stored, trained)
             source.tokenizer.save_pretrained(folder)
             # safetensors writes for the owner alone, and a server may run as another user.
             for weights in folder.glob("*.safetensors"):
@@ -48,16 +53,39 @@ def write_model_folder(saved: SavedRun, config: DictConfig, out: Path, dtype: st
         raise CraftError(f"Cannot write out={out}: {getattr(error, 'strerror', None) or error}") from error
 
 
-def _write_model(model: PreTrainedModel, source: ModelSource, dtype: torch.dtype, folder: Path) -> None:
-    for name, module in list(model.named_modules()):
-        if hasattr(module, "base_layer"):
-            module.merge()
-            model.set_submodule(name, module.base_layer)
+def _trained_model(saved: SavedRun, source: ModelSource, settings: ModelSettings) -> PreTrainedModel:
+    model = read_model(source.folder, torch.float32)
+    if settings.lora.rank:
+        add_adapters(model, settings.lora)
+    restore_weights(Policy(model, torch.float32, share_prefixes=False), saved.checkpoint)
+    return model
+
+
+def _checksums(model: PreTrainedModel, dtype: torch.dtype) -> dict[str, int]:
+    return {
+        name: zlib.crc32(tensor.to(dtype).flatten().view(torch.uint8).numpy().data)
+        for name, tensor in stream_weights(model)
+    }
+
+
+def _write_model(
+    model: PreTrainedModel, source: ModelSource, dtype: torch.dtype, folder: Path
+) -> dict[str, int]:
+    """Returns the checksums that the folder's tensors must have."""
+    trained = _checksums(model, dtype)
+    merge_adapters(model)
     # The base's file is copied as it is: transformers refuses to save some that it loads.
     model.generation_config = GenerationConfig(eos_token_id=sorted(source.end_ids) or None)
     model.to(dtype).save_pretrained(folder)
-    if (generation := source.folder / "generation_config.json").is_file():
-        shutil.copyfile(generation, folder / generation.name)
+    for pattern in _COPIED:
+        for file in source.folder.glob(pattern):
+            shutil.copyfile(file, folder / file.name)
+    return trained
+
+
+def _read_back(folder: Path, dtype: torch.dtype, trained: dict[str, int]) -> None:
+    if wrong := sorted(_checksums(read_model(folder, dtype), dtype).items() ^ trained.items()):
+        raise CraftError(f"Nothing was exported: {wrong[0][0]} did not load again as it was trained.")
 
 
 def _write_adapter(model: PreTrainedModel, base: str, dtype: torch.dtype, folder: Path) -> None:
@@ -70,6 +98,8 @@ def _write_adapter(model: PreTrainedModel, base: str, dtype: torch.dtype, folder
     config.task_type, config.inference_mode = "CAUSAL_LM", True
     config.save_pretrained(folder)
     tensors = get_peft_model_state_dict(model, save_embedding_layers=False)
+    if len(tensors) != len(trained_parameters(model)):
+        raise CraftError("peft would leave out some of the adapters. Export them merged, with adapter=false.")
     save_file(
         {f"base_model.model.{name}": tensor.to(dtype).contiguous() for name, tensor in tensors.items()},
         folder / "adapter_model.safetensors",

@@ -1,0 +1,74 @@
+"""The table of docs/models.md: a tiny model of each family, with what sets the family apart switched on."""
+
+import json
+
+import torch
+from support import make_model, plain_logp
+from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText
+
+WINDOW = {"sliding_window": 8, "layer_types": ["sliding_attention", "full_attention"]}
+EXPERTS = {"num_experts_per_tok": 2, "intermediate_size": 64, "tie_word_embeddings": False}
+TOWER = {"hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2}
+FAMILIES = {
+    "llama": {},
+    "qwen2": {},
+    "qwen3": {"tie_word_embeddings": False},
+    "qwen3_moe": EXPERTS | {"num_experts": 4, "moe_intermediate_size": 64},
+    "qwen3_5_text": {
+        "layer_types": ["linear_attention", "full_attention"],
+        "linear_num_key_heads": 2,
+        "linear_num_value_heads": 2,
+        "linear_key_head_dim": 32,
+        "linear_value_head_dim": 32,
+    },
+    "gemma2": WINDOW | {"attn_logit_softcapping": 2.0, "final_logit_softcapping": 5.0},
+    "gemma3_text": WINDOW,
+    "gemma4_text": {
+        "num_hidden_layers": 4,
+        "sliding_window": 8,
+        "layer_types": WINDOW["layer_types"] * 2,
+        "num_kv_shared_layers": 2,
+        "global_head_dim": 128,
+        "vocab_size_per_layer_input": 320,
+        "hidden_size_per_layer_input": 16,
+        "final_logit_softcapping": 5.0,
+        "pad_token_id": 257,
+    },
+    "mistral": {"sliding_window": 8},
+    "mixtral": EXPERTS | {"num_local_experts": 4},
+    "phi3": {"tie_word_embeddings": False},
+    "gpt_oss": WINDOW | EXPERTS | {"num_local_experts": 4},
+    "qwen3_5": {"vision_config": {"depth": 1, "hidden_size": 32, "num_heads": 2, "intermediate_size": 32}},
+    "gemma3": {"vision_config": TOWER | {"image_size": 28, "patch_size": 14}, "mm_tokens_per_image": 4},
+    "gemma4": {"vision_config": TOWER | {"num_key_value_heads": 2, "position_embedding_size": 16}},
+}
+
+
+def make_family(folder, family):
+    """No tensor keeps a starting value, such as a zero bias, that hides its loss."""
+    if "vision_config" in FAMILIES[family]:
+        make_model(folder, f"{family}_text", **FAMILIES[f"{family}_text"])
+        text = json.loads((folder / "config.json").read_text())
+        config = AutoConfig.for_model(family, text_config=text, tie_word_embeddings=True, **FAMILIES[family])
+        model = AutoModelForImageTextToText.from_config(config)
+    else:
+        model = AutoModelForCausalLM.from_pretrained(make_model(folder, family, **FAMILIES[family]))
+    for tensor in model.state_dict().values():
+        tensor.add_(torch.randn_like(tensor), alpha=0.02)
+    model.save_pretrained(folder)
+    return folder
+
+
+def eager(folder):
+    model, report = AutoModelForCausalLM.from_pretrained(
+        folder, attn_implementation="eager", dtype=torch.float32, output_loading_info=True
+    )
+    assert not report["missing_keys"]
+    return model
+
+
+@torch.no_grad()
+def gap(model, scored):
+    """The largest, between the model's plain pass and each (prompt, response, log-probabilities)."""
+    gaps = [plain_logp(model, prompt, reply)[0] - torch.as_tensor(logp) for prompt, reply, logp in scored]
+    return float(torch.cat(gaps).abs().max())
