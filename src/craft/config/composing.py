@@ -1,5 +1,6 @@
 """From Hydra's composed config to checked settings and objects."""
 
+import importlib.util
 import inspect
 import sys
 from collections.abc import Iterator, Mapping, Sequence
@@ -23,7 +24,28 @@ _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the configs inside the package; a checkout has them at its root.
 CONFIG_DIR = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parents[1] / "configs"
 
+_OWN_TASKS = ("env=prompts", "env=gym", "env=openenv", "env=reasoning_gym")
+
+
+def _fastest_sampler(accelerator: str) -> str:
+    if accelerator != "cpu" and importlib.util.find_spec("vllm"):
+        import torch
+
+        if accelerator != "auto" or torch.cuda.device_count():
+            return "craft.samplers.vllm.VllmSampler"
+    return "craft.samplers.transformers.TransformersSampler"
+
+
 OmegaConf.register_new_resolver("packaged", lambda name: str(_PACKAGE / name), replace=True)
+OmegaConf.register_new_resolver("fastest_sampler", _fastest_sampler, replace=True)
+
+
+def with_experiment(arguments: Sequence[str]) -> list[str]:
+    """A user's own task must not inherit the demo's settings. Hydra lets no env file choose an experiment."""
+    own = [place for place, argument in enumerate(arguments) if argument in _OWN_TASKS]
+    if not own or any(argument.lstrip("+~").partition("=")[0] == "experiment" for argument in arguments):
+        return list(arguments)
+    return [*arguments[: own[0]], "experiment=own_task", *arguments[own[0] :]]
 
 
 def _describe(section: str, problem: Mapping[str, Any]) -> str:
@@ -56,7 +78,9 @@ def compose(overrides: Sequence[str], config_dir: Path | None = None, name: str 
     """What `craft train` would compose. `config_dir` holds the user's own config groups."""
     search = [] if config_dir is None else [f"hydra.searchpath=['file://{config_dir.resolve()}']"]
     with config_errors(), hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
-        return hydra.compose(name, [*overrides, *search])
+        return hydra.compose(
+            name, [*(with_experiment(overrides) if name == "config" else overrides), *search]
+        )
 
 
 def read_settings(config: DictConfig) -> Settings:
