@@ -1,0 +1,212 @@
+"""An OpenEnv server, through its WebSocket protocol. Each episode has a session of its own."""
+
+import ipaddress
+import json
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+from urllib.parse import urlsplit
+
+import requests
+from pydantic import PositiveFloat, PositiveInt
+
+from craft.envs.base import Action, Observation, Play
+from craft.envs.gym import Seeded
+from craft.episode import Task
+from craft.errors import CraftError, EnvironmentUnavailable
+
+if TYPE_CHECKING:
+    from websockets.sync.client import ClientConnection
+
+log = logging.getLogger(__name__)
+
+MAX_MESSAGE_BYTES = 1 << 24
+_PAUSES = (0.5, 2.0)  # Seconds before each new attempt to connect.
+
+
+class _Refused(Exception):
+    def __init__(self, data: dict[str, Any]) -> None:
+        faults = [f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in data.get("errors") or []]
+        super().__init__("; ".join(faults) or data.get("message"))
+        self.code = data.get("code")
+
+
+class OpenEnv(Seeded):
+    def __init__(
+        self,
+        url: str,
+        options: dict[str, Any],
+        show: list[str] | None,
+        sessions: PositiveInt,
+        timeout: PositiveFloat,
+        train_tasks: PositiveInt,
+        test_tasks: PositiveInt,
+        success_reward: float,
+    ) -> None:
+        super().__init__("OpenEnv", train_tasks, test_tasks, success_reward)
+        self._url = url.rstrip("/").removesuffix("/ws").replace("ws", "http", url.startswith("ws"))
+        if not self._url.startswith(("http://", "https://")):
+            raise CraftError(f"env.url={url} must begin with http:// or https://.")
+        self._options, self._show, self._timeout = options, show, timeout
+        # A thread for each open episode, so that those that wait for a session hold up no other.
+        self.threads = self.max_open = sessions
+        self._told_full = False
+
+    def prepare(self) -> None:
+        try:
+            import websockets  # noqa: F401
+        except ImportError as error:
+            raise CraftError("env=openenv needs pip install 'craft[openenv]'.") from error
+        try:
+            with requests.Session() as http:
+                http.trust_env = not _is_local(self._url)
+                response = http.get(f"{self._url}/schema", timeout=self._timeout, allow_redirects=False)
+            response.raise_for_status()
+            self._schema = response.json()["action"]
+            fields = self._schema["properties"]
+            fields.pop("metadata", None)
+        except (requests.RequestException, ValueError, LookupError, TypeError) as error:
+            raise CraftError(f"No OpenEnv server answers at env.url={self._url}: {error}") from error
+        needed = self._schema.get("required") or list(fields)
+        self._text_field = (
+            needed[0] if len(needed) == 1 and fields[needed[0]].get("type") == "string" else None
+        )
+        try:
+            first, second = (self._opening(self.tasks("test")[0]) for _ in range(2))
+        except (_Refused, OSError, ValueError, LookupError) as error:
+            raise CraftError(f"The server at {self._url} starts no episode: {error}") from error
+        if first != second:
+            log.warning("%s began one seed in two ways, so siblings will not share a task.", self._url)
+
+    def _opening(self, task: Task) -> str:
+        with closing(self.play(task)) as game:
+            return next(game).text
+
+    def facts(self) -> dict[str, str]:
+        return {
+            "options": repr(sorted(self._options.items())),
+            "action": ", ".join(self._schema["properties"]),
+        }
+
+    def parse(self, response: str) -> Action:
+        if self._text_field:
+            return super().parse(response)
+        found = _last_object(response)
+        return Action("", valid=False) if found is None else Action(found)
+
+    def play(self, task: Task) -> Play:
+        with self._session(task.data) as (socket, result):
+            if missing := set(self._show or ()) - set(result["observation"]):
+                raise LookupError(
+                    f"env.show names {min(missing)}, not one of {', '.join(result['observation'])}"
+                )
+            text = self._text(result)
+            if not self._text_field:
+                text += f"\n\nEnd each reply with a JSON object of this schema: {json.dumps(self._schema)}"
+            action = yield Observation(text)
+            rewards: list[float] = []
+            while True:
+                action = yield self._step(socket, action, rewards)
+
+    def _step(self, socket: "ClientConnection", action: str, rewards: list[float]) -> Observation:
+        if not (self._text_field or action):
+            return Observation("That reply has no JSON object.")
+        try:
+            result = self._ask(
+                socket, "step", {self._text_field: action} if self._text_field else json.loads(action)
+            )
+        except _Refused as error:
+            if error.code != "VALIDATION_ERROR":
+                raise
+            return Observation(f"That action was refused. {error}")
+        info = result["observation"].get("metadata") or {}
+        rewards.append(float(result.get("reward") or 0))
+        return self.outcome(self._text(result), rewards, bool(result.get("done")), info)
+
+    def _text(self, result: dict[str, Any]) -> str:
+        fields = result["observation"]
+        names = self._show or [name for name in fields if name != "metadata"]
+        shown = {
+            name: value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+            for name in names
+            if (value := fields.get(name)) not in (None, "", [], {})
+        }
+        return "\n".join(text if len(names) == 1 else f"{name}: {text}" for name, text in shown.items())
+
+    @contextmanager
+    def _session(self, seed: int) -> Iterator[tuple["ClientConnection", dict[str, Any]]]:
+        """Waits while the server is full. `rollout.env_timeout` ends a wait in which nothing moves."""
+        pause = 0.01
+        while True:
+            with self._connect() as socket:
+                try:
+                    result = self._ask(socket, "reset", self._options | {"seed": seed})
+                except _Refused as error:
+                    if error.code != "CAPACITY_REACHED":
+                        raise
+                else:
+                    yield socket, result
+                    return
+            if pause > 0.1 and not self._told_full:  # A session that has just closed takes a moment to free.
+                self._told_full = True
+                log.warning("%s is full, so episodes wait. Raise its max_concurrent_envs.", self._url)
+            time.sleep(pause := min(2 * pause, 1.0))
+
+    def _connect(self) -> "ClientConnection":
+        from websockets.exceptions import WebSocketException
+        from websockets.sync.client import connect
+
+        pauses = list(_PAUSES)
+        while True:
+            try:
+                return connect(
+                    f"ws{self._url.removeprefix('http')}/ws",
+                    proxy=None if _is_local(self._url) else True,
+                    open_timeout=self._timeout,
+                    ping_interval=None,  # A server that is busy with a step answers no ping.
+                    max_size=MAX_MESSAGE_BYTES,
+                )
+            except (OSError, WebSocketException) as error:
+                if not pauses:
+                    raise EnvironmentUnavailable(
+                        f"The OpenEnv server at {self._url} is down: {error}"
+                    ) from error
+                time.sleep(pauses.pop(0))
+
+    def _ask(self, socket: "ClientConnection", kind: str, data: dict[str, Any]) -> dict[str, Any]:
+        """A session that breaks fails its episode only. The retry finds out whether the server is gone."""
+        from websockets.exceptions import ConnectionClosed
+
+        with suppress(ConnectionClosed):  # A server that turns a session away says why, then hangs up.
+            socket.send(json.dumps({"type": kind, "data": data}))
+        try:
+            answer = json.loads(socket.recv(self._timeout))
+        except ConnectionClosed as error:
+            raise ConnectionError(f"the session was closed ({error})") from error
+        except TimeoutError:
+            raise TimeoutError(f"no answer to {kind} in {self._timeout:g} s (env.timeout)") from None
+        if answer["type"] == "error":
+            raise _Refused(answer["data"])
+        return answer["data"]
+
+
+def _is_local(url: str) -> bool:
+    host = urlsplit(url).hostname or ""
+    with suppress(ValueError):
+        return ipaddress.ip_address(host).is_loopback
+    return host == "localhost"
+
+
+def _last_object(text: str) -> str | None:
+    """The last whole JSON object in a reply."""
+    found, start = None, text.find("{")
+    while start >= 0:
+        try:
+            _, end = json.JSONDecoder().raw_decode(text, start)
+            found = text[start:end]
+        except (ValueError, RecursionError):
+            end = start + 1
+        start = text.find("{", end)
+    return found
