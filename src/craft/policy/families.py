@@ -58,3 +58,11 @@ def usable_context(config: PreTrainedConfig) -> int | None:
 def vllm_has_output_layer(config: PreTrainedConfig) -> bool:
     """Otherwise it reads the embedding, and refuses a tensor under the output layer's name."""
     return config.get_text_config().model_type not in _NO_OUTPUT_LAYER_IN_VLLM
+
+
+def widest_layer(config: PreTrainedConfig) -> PreTrainedConfig:
+    """The text config. Where layers differ, as in Gemma 4, it refuses to name one size for all."""
+    text = config.get_text_config()
+    if not text.is_heterogeneous:
+        return text
+    return max(text.per_layer_config, key=lambda layer: getattr(layer, "head_dim", None) or 0)
