@@ -9,6 +9,22 @@ from craft.errors import CraftError
 
 
 @dataclass(frozen=True)
+class MemoryPlan:
+    """What the settings that may be `auto` come to. It is the same on all ranks."""
+
+    offload: str
+    sampler_fraction: float
+    """vLLM's `gpu_memory_utilization`: its weights, passes and cache, as a share of the whole GPU."""
+    micro_batch_tokens: int
+    gathered: tuple[str, ...]
+    """Of `scoring` and `update`, those in which FSDP keeps a model whole between micro-batches."""
+
+    def __str__(self) -> str:
+        text = f"update.offload={self.offload}, update.micro_batch_tokens={self.micro_batch_tokens}"
+        return text + (f", weights stay gathered in {' and '.join(self.gathered)}" if self.gathered else "")
+
+
+@dataclass(frozen=True)
 class Hardware:
     devices: list[torch.device]
     """This node's."""

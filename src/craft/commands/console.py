@@ -2,15 +2,12 @@
 
 import logging
 import os
-import re
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from craft.errors import CraftError
-
-_LOST_PEER = re.compile(r"Connection (closed|reset) by peer|Broken pipe|ncclRemoteError|Timed out waiting")
+from craft.cluster.faults import explain
 
 
 @contextmanager
@@ -18,14 +15,10 @@ def one_message() -> Iterator[None]:
     """Ends the process on a fault that the user can act on. Bugs keep their traceback."""
     try:
         yield
-    except CraftError as error:
-        if os.environ.get("CRAFT_DEBUG"):
+    except Exception as error:
+        if os.environ.get("CRAFT_DEBUG") or not (message := explain(error)):
             raise
-        sys.exit("\n".join([f"craft: {error}", *getattr(error, "__notes__", ())]))
-    except RuntimeError as error:
-        if not _LOST_PEER.search(str(error)):
-            raise
-        sys.exit("craft: Another rank has died, so this one stops. Resume from the last checkpoint.")
+        sys.exit(message)
     except KeyboardInterrupt:
         sys.exit(130)
 
@@ -37,7 +30,7 @@ class _CurrentStderr(logging.Handler):
         print(self.format(record), file=sys.stderr)
 
 
-def _is_first_rank() -> bool:
+def is_first_rank() -> bool:
     """From the launcher's variables, as it is asked before the ranks have met."""
     names = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
     return all(os.environ.get(name, "0") == "0" for name in names)
@@ -48,7 +41,7 @@ def quiet_libraries() -> None:
     debug = bool(os.environ.get("CRAFT_DEBUG"))
     ours = logging.getLogger("craft")
     ours.handlers, ours.propagate = [_CurrentStderr()], False
-    ours.setLevel(logging.DEBUG if debug else logging.INFO if _is_first_rank() else logging.ERROR)
+    ours.setLevel(logging.DEBUG if debug else logging.INFO if is_first_rank() else logging.ERROR)
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
     if debug:
         return

@@ -273,7 +273,7 @@ class Checks:
             capacity = Capacity.find(workload.hardware, Ranks())
         fit = Fit.choose(workload, capacity)
         plan, problem = fit.plan, fit.problem()
-        head = f"update.offload={plan.offload}, prompts of {self._longest_prompt:,} tokens"
+        head = f"{plan}, prompts of {self._longest_prompt:,} tokens"
         if capacity.gpu and isinstance(workload.sampler, VllmSampler):
             head += f", vLLM takes {plan.sampler_fraction:.2f} of each GPU in rollouts"
         lines = [head, f"{'GiB':<10} {'each GPU' if capacity.gpu else 'process':>8} {'node RAM':>9}"]

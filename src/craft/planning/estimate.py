@@ -21,6 +21,7 @@ from craft.samplers.transformers import TransformersSampler
 from craft.samplers.vllm import BATCH_LIMITS, VllmSampler
 
 GIB = 2**30
+MICRO_BATCH_TOKENS = 8192
 Parts = dict[str, float]
 
 _CPU_PROCESS = 0.5 * GIB
@@ -115,6 +116,9 @@ class Workload:
     training: bool = True
     teacher: Shape | None = None
     """For teacher=model."""
+    sized: int = MICRO_BATCH_TOKENS
+    """What `update.micro_batch_tokens=auto` stands for."""
+    gathered: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Workload":
@@ -163,6 +167,11 @@ class Workload:
             built = self._weights + self._reference + self._teacher
             host["loading"] = ranks_here * (_GPU_PROCESS + built)
         return Estimate(offload, device, host)
+
+    @property
+    def micro_batch_tokens(self) -> int:
+        given = self.settings.update.micro_batch_tokens
+        return given if isinstance(given, int) else self.sized
 
     @property
     def _bytes(self) -> int:
@@ -246,7 +255,7 @@ class Workload:
 
     def _micro_batch(self, turns: int) -> tuple[int, int]:
         """The positions that it computes, and those whose keys attention copies."""
-        budget = self.settings.update.micro_batch_tokens
+        budget = self.micro_batch_tokens
         available = math.ceil(turns / self.hardware.ranks) * self._longest
         sharing = MAX_SHARING if self.shape.shares_prefixes else 1
         return (
@@ -270,8 +279,10 @@ class Workload:
             return (2 * self._bytes + 4) * LOGITS_PER_CHUNK["cuda"]
         return unfused * min(logits, LOGITS_PER_CHUNK["cpu"])
 
-    def _working_weights(self) -> Parts:
+    def _working_weights(self, phase: str) -> Parts:
         shape = self.shape
+        if phase in self.gathered:
+            return {"gathered weights": self._bytes * (shape.parameters + 2 * shape.layer)}
         if self._sharded:  # The root, one layer, and the next with the buffer that it arrives in.
             return {"gathered weights": self._bytes * (shape.root + 3 * shape.layer)}
         return {"autocast's copy": self._bytes * shape.trained if self._bytes < 4 else 0}
@@ -294,7 +305,7 @@ class Workload:
         sampled = math.ceil(rollout.tasks_per_step / self.hardware.ranks) * rollout.group_size
         rows = min(sampler.max_batch, max(self.training * sampled, evaluated / self.hardware.ranks))
         prompts = rows * self.max_prompt_tokens
-        return ({} if self._sharded else self._working_weights()) | {
+        return ({} if self._sharded else self._working_weights("rollout")) | {
             "KV cache": rows * self._residual_bytes * cache,
             "activations": max(self._layer_pass(prompts, prompts), 24 * rows * shape.vocabulary),
         }
@@ -302,7 +313,7 @@ class Workload:
     def _scoring(self) -> Parts:
         computed, copied = self._micro_batch(self._turns)
         passing = max(self._layer_pass(computed, copied), self._logits(computed, backward=False))
-        own = self._working_weights() | {"activations": passing}
+        own = self._working_weights("scoring") | {"activations": passing}
         other = replace(self, shape=self.teacher, teacher=None)._scoring() if self.teacher else {}
         return max(own, other, key=lambda parts: sum(parts.values()))
 
@@ -321,10 +332,14 @@ class Workload:
         root, layer, largest = (0, 0, 0) if model.lora.rank else (shape.root, shape.layer, shape.largest)
         in_head = self._logits(computed, backward=True) + size * largest
         in_layer = again + self._layer_pass(computed, copied) + (size + 4 * self._sharded) * layer
-        backward = self._working_weights() | {
+        backward = self._working_weights("update") | {
             "activations": between + max(in_head, in_layer),
             "gradient buffers": size * largest,
         }
         # FSDP copies the root's whole gradient into float32 before it is reduced to a shard.
         ending = (4 + max(size, 4 / self._shards)) * root if self._sharded else 8 * largest
-        return max(backward, {"gradient buffers": ending}, key=lambda parts: sum(parts.values()))
+        end = {
+            "gradient buffers": ending,
+            "gathered weights": size * shape.parameters * ("update" in self.gathered),
+        }
+        return max(backward, end, key=lambda parts: sum(parts.values()))

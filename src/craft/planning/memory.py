@@ -1,15 +1,16 @@
-"""Where weights and optimiser state rest, and how much of a GPU the sampler may take."""
+"""Where weights and optimiser state rest, how large a micro-batch is, and what the sampler may take."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import psutil
 import torch
 
-from craft.cluster.hardware import Hardware
+from craft.cluster.hardware import Hardware, MemoryPlan
 from craft.cluster.ranks import Ranks
 from craft.experiment import Experiment
-from craft.planning.estimate import GIB, Estimate, Workload
+from craft.planning.estimate import GIB, MICRO_BATCH_TOKENS, Estimate, Workload
+from craft.planning.remedies import remedies
 from craft.samplers.vllm import VllmSampler
 
 log = logging.getLogger(__name__)
@@ -18,13 +19,7 @@ USABLE = 0.92
 """The share of a GPU that a plan may fill. The rest is for the allocator's fragments."""
 _ROOMY = 0.8
 """Past this share, an estimate that is a quarter too low would overfill the GPU."""
-
-
-@dataclass(frozen=True)
-class MemoryPlan:
-    offload: str
-    sampler_fraction: float
-    """vLLM's `gpu_memory_utilization`: its weights, passes and cache, as a share of the whole GPU."""
+_PASSES = ("scoring", "update")
 
 
 @dataclass(frozen=True)
@@ -57,15 +52,45 @@ class Fit:
     @classmethod
     def choose(cls, workload: Workload, capacity: Capacity) -> "Fit":
         """The least offload that fits the GPU; where none does, the one that comes nearest."""
-        options: list[str] = [workload.settings.update.offload]
-        if options == ["auto"]:
-            options = ["none", "idle", "all"][: 3 if workload.hardware.strategy == "fsdp" else 2]
-        fits = [cls(workload, workload.estimate(option), capacity) for option in options]
-        # `idle` costs little, so `none` is not worth a risk.
-        if len(fits) > 1 and capacity.gpu and fits[0].estimate.peak > _ROOMY * capacity.gpu:
-            del fits[0]
+        update, sharded = workload.settings.update, workload.hardware.strategy == "fsdp"
+        if sharded and getattr(update, "keep_gathered", False) is True:
+            workload = replace(workload, gathered=_PASSES)
+        offloads: list[str] = [update.offload]
+        if offloads == ["auto"]:
+            offloads = ["none", "idle", "all"][: 3 if sharded else 2]
+        if capacity.gpu is None:
+            return cls(workload, workload.estimate(offloads[0]), capacity)
+        # Smaller micro-batches cost less than `all`, and more than `idle`.
+        loads = [replace(workload, sized=MICRO_BATCH_TOKENS // parts) for parts in (1, 2, 4)]
+        fits = [cls(load, load.estimate(offload), capacity) for offload in offloads for load in loads]
+        if len(offloads) > 1:  # `idle` costs little, so `none` is not worth a risk.
+            del fits[fits[0].estimate.peak <= _ROOMY * capacity.gpu : len(loads)]
         nearest = min(fits, key=lambda fit: (fit.estimate.peak, sum(fit.phases.values())))
-        return next((fit for fit in fits if not fit._gpu_shortfalls()), nearest)
+        return next((fit._using(_ROOMY * capacity.gpu) for fit in fits if not fit._overfull()), nearest)
+
+    def _using(self, room: float) -> "Fit":
+        """Spends spare memory. Fewer micro-batches come first, as they spare the gradient's reduction too."""
+        workload, fit = self.workload, self
+        gathers = (
+            workload.hardware.strategy == "fsdp"
+            and getattr(workload.settings.update, "keep_gathered", False) == "auto"
+        )
+        for gain in (12288, 16384, *_PASSES, 24576, 32768) if workload.training else ():
+            if isinstance(gain, str) and gathers:
+                load = replace(fit.workload, gathered=(*fit.workload.gathered, gain))
+            # The layers of a model that cannot share prefixes may hold what the estimate does not know.
+            elif (
+                isinstance(gain, int)
+                and workload.shape.shares_prefixes
+                and workload.sized == MICRO_BATCH_TOKENS
+            ):
+                load = replace(fit.workload, sized=gain)
+            else:
+                continue
+            tried = Fit(load, load.estimate(self.estimate.offload), self.capacity)
+            if all(need <= max(room, fit.phases[phase]) for phase, need in tried.phases.items()):
+                fit = tried
+        return fit
 
     @property
     def _given_fraction(self) -> float | None:
@@ -77,12 +102,14 @@ class Fit:
     @property
     def plan(self) -> MemoryPlan:
         """vLLM starts on an empty GPU and keeps the size that it took then, so the room is left here."""
-        if self.capacity.gpu is None:
-            return MemoryPlan(self.estimate.offload, USABLE)
-        trainer = dict(self.estimate.device["rollout"])
-        least = trainer.pop("vLLM", 0)
-        share = max(least, USABLE * self.capacity.gpu - sum(trainer.values())) / self.capacity.gpu
-        return MemoryPlan(self.estimate.offload, self._given_fraction or min(share, USABLE))
+        share, workload = USABLE, self.workload
+        if gpu := self.capacity.gpu:
+            trainer = dict(self.estimate.device["rollout"])
+            least = trainer.pop("vLLM", 0)
+            share = self._given_fraction or min(
+                max(least / gpu, USABLE - sum(trainer.values()) / gpu), USABLE
+            )
+        return MemoryPlan(self.estimate.offload, share, workload.micro_batch_tokens, workload.gathered)
 
     @property
     def phases(self) -> dict[str, float]:
@@ -93,47 +120,31 @@ class Fit:
             needs["rollout"] += max(0, self._given_fraction * self.capacity.gpu - device["rollout"]["vLLM"])
         return needs
 
-    def _gpu_shortfalls(self) -> list[str]:
+    def _overfull(self) -> dict[str, str]:
         if (gpu := self.capacity.gpu) is None:
-            return []
-        return [
-            f"{phase} needs {need / GIB:.1f} GiB of each GPU, where {USABLE * gpu / GIB:.1f} of "
-            f"{gpu / GIB:.1f} are usable"
+            return {}
+        room = f"where {USABLE * gpu / GIB:.1f} of {gpu / GIB:.1f} are usable"
+        return {
+            phase: f"{phase} needs {need / GIB:.1f} GiB of each GPU, {room}"
             for phase, need in self.phases.items()
             if need > USABLE * gpu
-        ]
+        }
 
     def problem(self) -> str | None:
         """What does not fit, with the figures and the remedies."""
-        faults, host, gpu = self._gpu_shortfalls(), self.capacity.host, self.capacity.gpu
+        faults, host, gpu = self._overfull(), self.capacity.host, self.capacity.gpu
         phase, need = max(self.estimate.host.items(), key=lambda item: item[1])
         if host is not None and need > host:
-            faults.append(f"{phase} needs {need / GIB:.1f} GiB of RAM, and a node has {host / GIB:.1f}")
+            fault = f"{phase} needs {need / GIB:.1f} GiB of RAM, and a node has {host / GIB:.1f}"
+            faults["RAM" if gpu else phase] = fault
         least = self.estimate.device["rollout"].get("vLLM", 0)
         if gpu and self._given_fraction and self._given_fraction * gpu < least:
-            faults.append(f"vLLM needs {least / gpu:.2f} of each GPU, and is given {self._given_fraction}")
+            faults["cache"] = f"vLLM needs {least / gpu:.2f} of each GPU, and is given {self._given_fraction}"
         if not faults:
             return None
-        return (
-            f"At full length and with update.offload={self.estimate.offload}, {'; '.join(faults)}. "
-            f"Try {', '.join(self._remedies())}."
-        )
-
-    def _remedies(self) -> list[str]:
-        workload, settings = self.workload, self.workload.settings
-        vllm, training = isinstance(workload.sampler, VllmSampler), workload.training
-        useful = {
-            "update.offload=auto": settings.update.offload != "auto",
-            "sampler.memory_fraction=null": self._given_fraction,
-            "trainer=fsdp": workload.hardware.on_gpu and workload.hardware.strategy != "fsdp",
-            "model.activation_checkpointing=true": training and not settings.model.activation_checkpointing,
-            "a lower update.micro_batch_tokens": training,
-            "model.lora.rank=32": training and not settings.model.lora.rank,
-            "a higher sampler.tensor_parallel": vllm and workload.hardware.ranks > 1,
-            "a lower sampler.max_batch": "max_batch" in settings.sampler,
-            "a lower prompt.max_tokens": True,
-        }
-        return [remedy for remedy, applies in useful.items() if applies]
+        run = self.workload
+        advice = remedies(run.settings, run.hardware, run.sampler, self.plan, faults)
+        return f"At full length and with {self.plan}: {'; '.join(faults.values())}. Try {', '.join(advice)}."
 
 
 def plan_memory(experiment: Experiment, ranks: Ranks | None = None) -> MemoryPlan:
@@ -142,5 +153,5 @@ def plan_memory(experiment: Experiment, ranks: Ranks | None = None) -> MemoryPla
     if problem := fit.problem():
         log.warning("This run may not fit in memory. %s `craft check` shows the parts.", problem)
     if experiment.hardware.on_gpu:
-        log.info("Memory: update.offload=%s, by an estimate that `craft check` shows.", fit.plan.offload)
+        log.info("Memory: %s, by an estimate that `craft check` shows.", fit.plan)
     return fit.plan

@@ -14,6 +14,7 @@ from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy, Sin
 from torch.optim import Optimizer
 
 from craft.cluster.hardware import Hardware
+from craft.cluster.lifeline import Lifeline
 from craft.cluster.ranks import TIMEOUT
 from craft.policy.weights import laid_out_like, trained_parameters, whole
 from craft.runs.checkpoint import read_checkpoint, restore_weights, write_checkpoint
@@ -85,15 +86,33 @@ class _WholeTensors(Strategy):
         optimizer.load_state_dict(optimizer.state_dict() | {"state": state})
 
 
+class _FailingTogether(Strategy):
+    _lifeline: Lifeline | None = None
+
+    def setup_environment(self) -> None:
+        super().setup_environment()
+        assert self.lightning_module is not None
+        if (trainer := self.lightning_module.trainer).world_size > 1:
+            self._lifeline = Lifeline()
+            trainer.callbacks.insert(0, self._lifeline)  # type: ignore[attr-defined]
+
+    def teardown(self) -> None:
+        if self._lifeline:
+            if self._lifeline.failed:  # Copying weights and moments to the host would only delay the end.
+                return
+            self._lifeline.release()
+        super().teardown()
+
+
 class _Single(_WholeTensors, SingleDeviceStrategy):
     pass
 
 
-class _Replicated(_WholeTensors, DDPStrategy):
+class _Replicated(_WholeTensors, _FailingTogether, DDPStrategy):
     pass
 
 
-class _Sharded(_WholeTensors, ModelParallelStrategy):
+class _Sharded(_WholeTensors, _FailingTogether, ModelParallelStrategy):
     def model_to_device(self) -> None:
         """FSDP has placed the shards and buffers already, and offloaded shards must stay on the CPU."""
 
