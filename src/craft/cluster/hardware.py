@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import torch
 
+from craft.cluster.toolchain import check_toolchain
 from craft.config.settings import TrainerSettings
 from craft.errors import CraftError
 
@@ -48,9 +49,12 @@ class Hardware:
         gpus, wanted = planned_gpus or torch.cuda.device_count(), settings.devices
         on_gpu = settings.accelerator != "cpu" and (gpus > 0 or settings.accelerator != "auto")
         if on_gpu and not gpus:
+            why = "" if torch.backends.cuda.is_built() else f" (its build, {torch.__version__}, has no CUDA)"
             raise CraftError(
-                "This configuration needs a GPU, and PyTorch sees none. Add trainer=cpu to do without."
+                f"This configuration needs a GPU, and PyTorch sees none{why}. Add trainer=cpu to do without."
             )
+        if on_gpu and not planned_gpus:
+            check_toolchain()
         if not isinstance(wanted, list):
             wanted = list(range(wanted if isinstance(wanted, int) and wanted > 0 else gpus if on_gpu else 1))
         if on_gpu and max(wanted) >= gpus:

@@ -23,7 +23,7 @@ from craft.cluster.faults import LOST_RANK, explain
 from craft.errors import RunStopped
 
 GRACE = 8.0
-"""Seconds for callbacks and loggers to finish. From a rank to the first and on to the rest, it passes thrice."""
+"""Seconds for callbacks and loggers. It may pass thrice: on the failed rank, the first, and the rest."""
 
 
 def _leave() -> NoReturn:

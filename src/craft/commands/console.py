@@ -43,10 +43,10 @@ def quiet_libraries() -> None:
     ours.handlers, ours.propagate = [_CurrentStderr()], False
     ours.setLevel(logging.DEBUG if debug else logging.INFO if is_first_rank() else logging.ERROR)
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
+    os.environ.setdefault("RAYON_NUM_THREADS", "4")  # Prompts are encoded in batches; ranks share the cores.
     if debug:
         return
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
-    os.environ.setdefault("TOKENIZERS_PARALLELISM", "false")
     warnings.filterwarnings("ignore", module=r"(lightning|torch|transformers|peft|vllm)\b")
     for name in (
         "lightning.pytorch.utilities.rank_zero",

@@ -20,7 +20,7 @@ PHASES = {"sync": "rollout", "evaluation": "rollout"} | dict.fromkeys(
 def remedies(
     settings: Settings, hardware: Hardware, sampler: Sampler, plan: MemoryPlan, short: Collection[str]
 ) -> list[str]:
-    """The cheapest first. `short` has the phases that overfill a device, and `RAM` or `cache` if they lack."""
+    """The cheapest first. `short` has the phases that overfill a device, and any of `RAM` and `cache`."""
     model, gpu, sharded = settings.model, hardware.on_gpu, hardware.strategy == "fsdp"
     passes, sampling = "scoring" in short or "update" in short, "rollout" in short or "loading" in short
     device, ram, cache = gpu and bool({*short} - {"RAM"}), "RAM" in short, "cache" in short

@@ -4,7 +4,8 @@ A checkpoint is one file of whole tensors, for the trained parameters only. So i
 resumes under any strategy and number of ranks, and is small with LoRA.
 """
 
-from collections.abc import Mapping
+from collections.abc import Generator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +48,11 @@ class _WholeTensors(Strategy):
     @property
     def lightning_restore_optimizer(self) -> bool:
         return True
+
+    @contextmanager
+    def tensor_init_context(self, empty_init: bool | None = None) -> Generator[None, None, None]:
+        """Lightning would build every model on the GPU, also those that are to rest on the host."""
+        yield
 
     def _saved(self, tensor: torch.Tensor) -> torch.Tensor | None:
         gathered = whole(tensor)
@@ -117,9 +123,14 @@ class _Sharded(_WholeTensors, _FailingTogether, ModelParallelStrategy):
         """FSDP has placed the shards and buffers already, and offloaded shards must stay on the CPU."""
 
 
-def make_strategy(hardware: Hardware) -> Strategy:
+def make_strategy(hardware: Hardware, unused_weights: bool = False) -> Strategy:
     if hardware.strategy == "fsdp":
         return _Sharded(hardware.ranks, 1, save_distributed_checkpoint=False, timeout=TIMEOUT)
     if hardware.strategy == "ddp":
-        return _Replicated(timeout=TIMEOUT, broadcast_buffers=False, gradient_as_bucket_view=True)
+        return _Replicated(
+            timeout=TIMEOUT,
+            broadcast_buffers=False,
+            gradient_as_bucket_view=True,
+            find_unused_parameters=unused_weights,
+        )
     return _Single(hardware.devices[0])
