@@ -12,7 +12,7 @@ from craft.config.settings import ModelSettings, Settings
 from craft.experiment import Experiment
 from craft.learning.batching import MAX_SHARING
 from craft.methods import Method
-from craft.policy.families import why_no_sharing
+from craft.policy.families import why_no_sharing, widest_layer
 from craft.policy.head import LOGITS_PER_CHUNK
 from craft.policy.loading import layers_of
 from craft.policy.lora import add_adapters
@@ -59,7 +59,7 @@ class Shape:
                 add_adapters(model, settings.lora)
         sizes = [parameter.numel() for parameter in model.parameters()]
         layers = [sum(parameter.numel() for parameter in layer.parameters()) for layer in layers_of(model)]
-        text = config.get_text_config()
+        text = widest_layer(config)
         vocabulary, hidden = model.get_input_embeddings().weight.shape
         heads = getattr(text, "num_attention_heads", None) or 1
         head = getattr(text, "head_dim", None) or hidden // heads
