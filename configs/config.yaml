@@ -5,6 +5,7 @@ defaults:
   - model: demo
   - teacher: self
   - method: craft
+  - base: null
   - sampler: transformers
   - trainer: cpu
   - logger: csv
@@ -89,9 +90,9 @@ update:
   warmup_fraction: 0.0
   max_grad_norm: 1.0
   mini_batch_turns: 256
-  even_mini_batches: false # true: a step's last mini-batch is as large as the others
+  even_mini_batches: true # false leaves the remainder, however small, to the last
   micro_batch_tokens: 8192
-  aggregation: token_mean # or turn_mean
+  aggregation: token_mean # or turn_mean, fixed_length
   old_logp: trainer # or sampler
   importance_cap: null
   max_skipped_updates: 3

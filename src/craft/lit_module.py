@@ -76,7 +76,7 @@ class CraftModule(lightning.LightningModule):
 
     def _log_step(self, batch: Rollouts, started: float) -> None:
         used = self._coefficients
-        batch.metrics |= training_metrics(batch.episodes)
+        batch.metrics |= training_metrics(batch.episodes + batch.set_aside)
         batch.metrics |= {"controller/lambda": used.lam, "controller/mu": used.mu}
         batch.metrics |= step_costs(self.state, batch.turns, batch.metrics["time/rollout"], started)
         self.state.step = used.step

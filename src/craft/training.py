@@ -27,7 +27,7 @@ from craft.runs.strategies import make_strategy
 from craft.state import RunState
 
 _PASSED_ON = {"benchmark", "detect_anomaly", "deterministic", "max_time", "profiler"}
-_GROUPS = ("experiment", "method", "teacher", "env", "model", "sampler", "trainer", "ablation")
+_GROUPS = ("experiment", "method", "base", "teacher", "env", "model", "sampler", "trainer", "ablation")
 
 
 def make_trainer(experiment: Experiment, **options: Any) -> lightning.Trainer:

@@ -104,7 +104,7 @@ class UpdateSettings(Section):
     mini_batch_turns: PositiveInt
     even_mini_batches: bool
     micro_batch_tokens: PositiveInt
-    aggregation: Literal["token_mean", "turn_mean"]
+    aggregation: Literal["token_mean", "turn_mean", "fixed_length"]
     old_logp: Literal["trainer", "sampler"]
     importance_cap: Annotated[float, Field(ge=1)] | None
     max_skipped_updates: PositiveInt

@@ -1,5 +1,7 @@
 """The DataModule: its batches are episodes that the current weights have just played."""
 
+from dataclasses import replace
+from craft.methods.base_loss import turn_scores
 import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -26,6 +28,8 @@ class Rollouts:
     groups: list[Group]
     metrics: dict[str, float] = field(default_factory=dict)
     with_skills: bool = False
+    set_aside: list[Episode] = field(default_factory=list)
+    """Played, and not learned from."""
 
     @property
     def episodes(self) -> list[Episode]:
@@ -83,30 +87,47 @@ class RolloutDataModule(lightning.LightningDataModule):
 
     def _training_rollouts(self) -> Rollouts:
         settings, method = self.experiment.settings, self.experiment.method
-        step = self.state.step + 1
-        tasks = tasks_for_step(
-            self.experiment.train_tasks, step, settings.rollout.tasks_per_step, settings.seed
-        )
+        rollouts = self._resampled() if method.resamplings else self._draw(settings.seed)
+        rollouts.metrics["rollout/episodes"] = len(rollouts.episodes) + len(rollouts.set_aside)
+        hinted = method.needs_teacher and settings.teacher.hint == "skills"
+        if (skills := self.experiment.skills) and (hinted or method.skills_in_prompt) and rollouts.groups:
+            found = [skills.for_task(group.task) for group in rollouts.groups]
+            rollouts.metrics["skills/match_rate"] = sum(skill.matched for skill in found) / len(found)
+            for group, skill in zip(rollouts.groups, found, strict=True):
+                group.skill = skill.name
+        return rollouts
+
+    def _resampled(self) -> Rollouts:
+        """DAPO: a group whose scores are all equal teaches nothing, so new tasks take its place."""
+        settings, kept = self.experiment.settings, Rollouts([])
+        for number in range(1 + self.experiment.method.resamplings):
+            drawn = self._draw(derive_seed(settings.seed, "resampling", number) if number else settings.seed)
+            kept.metrics = {name: kept.metrics.get(name, 0) + value for name, value in drawn.metrics.items()}
+            for group in drawn.groups:
+                varied = len(turn_scores(group, settings.advantage.malformed_penalty).unique()) > 1
+                if varied and len(kept.groups) < settings.rollout.tasks_per_step:
+                    kept.groups.append(replace(group, index=len(kept.groups)))
+                else:
+                    kept.set_aside += group.episodes
+            if len(kept.groups) == settings.rollout.tasks_per_step:
+                break
+        return kept
+
+    def _draw(self, seed: int) -> Rollouts:
+        settings, method, step = self.experiment.settings, self.experiment.method, self.state.step + 1
+        tasks = tasks_for_step(self.experiment.train_tasks, step, settings.rollout.tasks_per_step, seed)
         groups = [
             [
                 Job(
                     task,
-                    derive_seed(settings.seed, "rollout", step, index, sibling),
+                    derive_seed(seed, "rollout", step, index, sibling),
                     student_skills=self._skills(task, method.skills_in_prompt),
                 )
                 for sibling in range(settings.rollout.group_size)
             ]
             for index, task in enumerate(tasks)
         ]
-        rollouts = self._play(groups, settings.rollout.temperature, training=True)
-        rollouts.metrics["rollout/episodes"] = len(rollouts.episodes)
-        hinted = method.needs_teacher and settings.teacher.hint == "skills"
-        if (skills := self.experiment.skills) and (hinted or method.skills_in_prompt):
-            found = [skills.for_task(group.task) for group in rollouts.groups]
-            rollouts.metrics["skills/match_rate"] = sum(skill.matched for skill in found) / len(found)
-            for group, skill in zip(rollouts.groups, found, strict=True):
-                group.skill = skill.name
-        return rollouts
+        return self._play(groups, settings.rollout.temperature, training=True)
 
     def _evaluation_rollouts(self, with_skills: bool) -> Rollouts:
         settings = self.experiment.settings

@@ -47,8 +47,15 @@ def as_tokens(
         trust=spread([turn.trust for turn in turns], turns).to(statistics) if method.needs_teacher else None,
         buckets=statistics[3:].T if method.teacher_top_k else None,
         teacher_buckets=read("teacher_buckets"),
+        turn=spread(range(len(turns)), turns).to(statistics.device),
         importance=(old - sampled).exp().clamp(max=importance_cap) if importance_cap else None,
     )
+
+
+def set_old(turn: Turn, logp: TokenValues) -> None:
+    turn.old_logp = logp
+    if turn.teacher_logp is None and not turn.trust:  # A teacher with no hint has no opinion, so no gap.
+        turn.teacher_logp = logp
 
 
 def by_turn(values: Tensor, lengths: Sequence[int]) -> list[TokenValues]:
@@ -59,16 +66,9 @@ def _episode_of_each_turn(group: Group) -> list[int]:
     return [index for index, episode in enumerate(group.episodes) for _ in episode.turns]
 
 
-def assign_advantages(group: Group, settings: AdvantageSettings) -> None:
-    scores = [
-        episode.reward - (0 if turn.valid else settings.malformed_penalty)
-        for episode in group.episodes
-        for turn in episode.turns
-    ]
-    episodes = torch.tensor(_episode_of_each_turn(group))
-    advantages = group_advantages(torch.tensor(scores, dtype=torch.float64), episodes, settings.over)
-    for turn, advantage in zip(group.turns, advantages.tolist(), strict=True):
-        turn.advantage = advantage
+def assign_advantages(group: Group, method: Method, settings: AdvantageSettings) -> None:
+    for turn, advantage in zip(group.turns, method.advantages(group, settings), strict=True):
+        turn.advantage = float(advantage)
 
 
 def assign_credit(group: Group, method: Method) -> None:
@@ -93,8 +93,9 @@ def credit_turns(state: RunState, groups: Sequence[Group]) -> dict[str, float]:
     method, turns = state.experiment.method, [turn for group in groups for turn in group.turns]
     with state.status.timed("credit"):
         for group in (group for group in groups if group.turns):
-            assign_advantages(group, state.experiment.settings.advantage)
-            assign_credit(group, method)
+            assign_advantages(group, method, state.experiment.settings.advantage)
+            if method.reads_old_early:
+                assign_credit(group, method)
         metrics = method.vet(groups, state.method_memory)
         if (credit := per_token(turns, "credit")) is not None:
             metrics |= method.credit_metrics(credit, spread([turn.advantage for turn in turns], turns))

@@ -43,7 +43,8 @@ def score_turns(state: RunState, models: Models, turns: Sequence[Turn]) -> None:
     if settings.update.old_logp == "sampler":
         for turn in turns:
             turn.old_logp = turn.sampler_logp
-    else:
+    # In a step's only mini-batch, the update's forward pass has the same weights, and gives `old` too.
+    elif method.reads_old_early or len(turns) > settings.update.mini_batch_turns:
         with _phase(state, "old"):
             for turn, rows in zip(turns, statistics(state, models.policy, student, plain), strict=True):
                 turn.old_logp = rows[:, 0]

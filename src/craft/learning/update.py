@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from craft.episode import Episode, Turn
+from craft.episode import Episode, TokenValues, Turn
 from craft.errors import CraftError, RunStopped
 from craft.learning.batching import select
-from craft.learning.credit import as_tokens, per_token, spread
+from craft.learning.credit import as_tokens, by_turn, set_old, spread
 from craft.learning.gradients import clip_gradients
 from craft.learning.mini_batches import mini_batches
 from craft.learning.scoring import micro_batches_here
@@ -63,9 +63,9 @@ class Update:
         for number, batch in enumerate(batches):
             self.state.status.report("update", number, len(batches))
             pairs = [_pair(turns[i], derive_seed(seed, i)) for i in batch]
-            terms, gaps = self._accumulate([turns[i] for i in batch], pairs)
+            terms, seen = self._accumulate([turns[i] for i in batch], pairs)
             if number == 0:
-                metrics |= self._sampler_gap(turns, gaps)
+                metrics |= self._sampler_gap(turns, {batch[i]: logp for i, logp in seen.items()})
             norm = clip_gradients(group["params"], update.max_grad_norm, self.state.ranks)
             if math.isfinite(norm):
                 self.optimizer.step()
@@ -77,22 +77,26 @@ class Update:
 
     def _accumulate(
         self, turns: Sequence[Turn], pairs: Sequence[Pair]
-    ) -> tuple[dict[str, float], list[Tensor]]:
-        """One mini-batch's gradient. Returns each term's Agg, and this rank's sampler gaps."""
+    ) -> tuple[dict[str, float], dict[int, TokenValues]]:
+        """One mini-batch's gradient. Returns each term's Agg, and the `logp` of this rank's turns."""
         settings, method = self.state.experiment.settings, self.state.experiment.method
-        weights = token_weights(torch.tensor([len(t.token_ids) for t in turns]), settings.update.aggregation)
+        lengths = torch.tensor([len(turn.token_ids) for turn in turns])
+        weights = token_weights(lengths, settings.update.aggregation, settings.rollout.max_response_tokens)
         totals: dict[str, Tensor] = {}
-        gaps, wanted = [], Wanted(settings.rollout.temperature, True, method.rivals)
+        seen: dict[int, TokenValues] = {}
+        wanted = Wanted(settings.rollout.temperature, True, method.rivals)
         batches = micro_batches_here(self.state, self.policy, pairs)
         for batch in batches:
             with nullcontext() if batch is batches[-1] else self.without_sync():
                 statistics = self.policy(select(pairs, batch), wanted)
                 loss = statistics.sum() * 0
                 if own := [turns[index] for index in batch.indices]:
+                    seen |= zip(batch.indices, by_turn(statistics[0].detach(), lengths[batch.indices].tolist()), strict=True)
+                    for index in (index for index in batch.indices if turns[index].old_logp is None):
+                        set_old(turns[index], seen[index])
                     tokens = as_tokens(own, statistics, method, settings.update.importance_cap)
                     values = self.loss(tokens, spread(weights[batch.indices], own).to(statistics))
                     totals |= {name: totals.get(name, 0) + value.detach() for name, value in values.items()}
-                    gaps.append(statistics[0].detach().cpu() - per_token(own, "sampler_logp"))
                     loss = loss + values["loss/total"]
                 # The weights already divide by all ranks' tokens, and DDP and FSDP average over ranks.
                 self.backward(loss * self.state.ranks.size)
@@ -100,16 +104,17 @@ class Update:
         for share in self.state.ranks.gather({name: float(total) for name, total in totals.items()}):
             for name, total in share.items():
                 terms[name] += total
-        return terms, gaps
+        return terms, seen
 
-    def _sampler_gap(self, turns: Sequence[Turn], first_batch: list[Tensor]) -> dict[str, float]:
-        """Over the step's tokens. With no pass for `old`, over the first mini-batch's."""
+    def _sampler_gap(self, turns: Sequence[Turn], seen: dict[int, TokenValues]) -> dict[str, float]:
+        """After the first mini-batch, whose `logp` are those of the step's start."""
+        seen = {index: logp for share in self.state.ranks.gather(seen) for index, logp in share.items()}
+        for index in (index for index in seen if turns[index].old_logp is None):
+            set_old(turns[index], seen[index])
         if self.state.experiment.settings.update.old_logp == "trainer":
             gaps = [turn.old_logp - turn.sampler_logp for turn in turns if turn.old_logp is not None]
         else:
-            gaps = [
-                gap for share in self.state.ranks.gather([g.numpy() for g in first_batch]) for gap in share
-            ]
+            gaps = [logp - turns[index].sampler_logp for index, logp in seen.items()]
         gap = np.abs(np.concatenate(gaps))
         if gap.mean() > MAX_SAMPLER_GAP:
             raise RunStopped(

@@ -1,5 +1,7 @@
 """What a method is given, and what it gives back."""
 
+from craft.config.settings import AdvantageSettings
+from craft.methods.base_loss import BaseLoss
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -44,6 +46,8 @@ class Tokens:
     buckets: Tensor | None = None
     """[T, k + 1], with gradient: log-probabilities of the teacher's top k tokens, and of all the rest."""
     teacher_buckets: Tensor | None = None
+    turn: Tensor | None = None
+    """Numbers the micro-batch's turns from 0. A turn is never split between micro-batches."""
 
 
 @dataclass(frozen=True)
@@ -110,6 +114,20 @@ class Method:
     def fixed_coefficients(self) -> tuple[float, float]:
         """Lambda and mu where there is no control law."""
         return 0.0, 0.0
+
+    @property
+    def resamplings(self) -> int:
+        """How often a step may draw new tasks in place of groups whose scores are all equal."""
+        return 0
+
+    @property
+    def reads_old_early(self) -> bool:
+        """Whether `old` is read before the update, whose forward pass could otherwise supply it."""
+        return type(self).credit is not Method.credit or type(self).vet is not Method.vet
+
+    def advantages(self, group: Group, settings: AdvantageSettings) -> Tensor:
+        """One for each of `group.turns`, from the episodes' rewards and texts."""
+        return BaseLoss().advantages(group, settings)
 
     def vet(self, groups: Sequence[Group], memory: dict[str, list[float]]) -> dict[str, float]:
         """May lower the scored turns' `trust`, and returns figures to log. Checkpoints keep `memory`."""

@@ -52,6 +52,10 @@ class Craft(Grpo):
         return (self.craft.mu_max if self.control_law else self.kl_weight) > 0
 
     @property
+    def reads_old_early(self) -> bool:
+        return self.craft.enable
+
+    @property
     def control_law(self) -> ControlLaw | None:
         return self.craft if self.craft.enable and self.craft.phase_aware else None
 

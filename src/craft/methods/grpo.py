@@ -1,5 +1,8 @@
 """GRPO: the base loss that every method shares."""
 
+from craft.config.settings import AdvantageSettings
+from craft.methods.base_loss import BaseLoss
+from craft.episode import Group
 from dataclasses import fields
 from typing import Annotated, Any
 
@@ -24,6 +27,7 @@ class Grpo(Method):
     entropy_weight: NonNegative = 0.001
     kl_weight: NonNegative = 0.01
     kl_estimator: kl.Estimator = "k3"
+    base: BaseLoss = BaseLoss()
 
     @model_validator(mode="before")
     @classmethod
@@ -41,15 +45,23 @@ class Grpo(Method):
     def needs_reference(self) -> bool:
         return self.kl_weight > 0
 
+    @property
+    def resamplings(self) -> int:
+        return self.base.resamplings
+
+    def advantages(self, group: Group, settings: AdvantageSettings) -> Tensor:
+        return self.base.advantages(group, settings)
+
     def fixed_coefficients(self) -> tuple[float, float]:
         return 0.0, self.kl_weight
 
     def terms(self, tokens: Tokens, coefficients: Coefficients) -> dict[str, Term]:
-        ratio = policy_ratio(tokens.logp, tokens.old)
-        surrogate = clipped_surrogate(ratio, tokens.advantage, self.clip, self.dual_clip)
+        ratio = policy_ratio(tokens.logp, tokens.old, self.base.ratio, tokens.turn)
+        clips = self.clip, self.base.clip_high or self.clip, self.dual_clip
+        surrogate = clipped_surrogate(ratio, tokens.advantage, *clips)
         if tokens.importance is not None:
             surrogate = surrogate * tokens.importance
-        clipped = is_clipped(ratio, tokens.advantage, self.clip, self.dual_clip)
+        clipped = is_clipped(ratio, tokens.advantage, *clips)
         terms = {
             "loss/policy": Term(self.policy_weight, surrogate),
             "loss/entropy": Term(-self.entropy_weight, tokens.entropy),

@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 _NAME = "saved_run"
 _OBJECTS = ("env", "method", "sampler")
-_GROUPS = ("env", "model", "teacher", "method", "sampler", "trainer", "experiment", "ablation")
+_GROUPS = ("env", "model", "teacher", "method", "base", "sampler", "trainer", "experiment", "ablation")
 _NEVER_READ = ("logger", "callbacks", "run_dir", "ckpt_path")
 _TRAINER_KEYS = ("accelerator", "strategy", "devices", "precision")
 # Others of vLLM's arguments import classes, run a model's code or open connections.

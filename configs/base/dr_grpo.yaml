@@ -1,0 +1,12 @@
+# @package _global_
+# Dr. GRPO (Liu et al., 2025): no division by the deviation of a group or by the length of a reply.
+method:
+  dual_clip: 1.0e+6
+  entropy_weight: 0.0
+  base:
+    divide_by_std: false
+advantage:
+  over: episodes
+update:
+  aggregation: fixed_length
+kl_weight: 0.0

@@ -1,0 +1,3 @@
+defaults:
+  - grpo
+  - /base/rloo
