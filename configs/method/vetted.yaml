@@ -4,3 +4,4 @@ defaults:
   - _self_
 
 _target_: craft.methods.vetted.Vetted
+evidence_decay: 0.8 # what older evidence on a type of task keeps of its weight, each time there is new

@@ -1,5 +1,6 @@
 """Everything that a config describes, built and checked before any weights load."""
 
+from collections.abc import Callable
 import hashlib
 import logging
 from dataclasses import dataclass
@@ -47,10 +48,10 @@ class Experiment:
     """For teacher=model."""
 
     @classmethod
-    def from_config(cls, config: DictConfig, train: bool = True, weights: bool = True) -> "Experiment":
+    def from_config(cls, config: DictConfig, train: bool = True, weights: bool = True, adapt: Callable[[Method], Method] = lambda method: method) -> "Experiment":
         """The quick checks come first, and downloads last."""
         settings = read_settings(config)
-        method = build("method", settings.method, Method)
+        method = adapt(build("method", settings.method, Method))
         sampler = build("sampler", settings.sampler, Sampler)  # type: ignore[type-abstract]
         env = build("env", settings.env, Environment)  # type: ignore[type-abstract]
         skills = read_skills(settings, method, train)

@@ -1,5 +1,6 @@
 """Puts a run together and runs it."""
 
+from craft.runs.released import hold_settings
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -62,6 +63,7 @@ def train(config: DictConfig, choices: Mapping[str, str | None]) -> CraftModule:
     given = read_settings(config)
     run = RunFolder.choose(given.run_dir, given.ckpt_path, choices.get("experiment") or "run")
     config = OmegaConf.merge(config, {"run_dir": str(run.path)})  # type: ignore[assignment]
+    hold_settings(config, run.resumed)
     settings = read_settings(config)
     # Before the experiment, which may download for minutes.
     chosen_callbacks = instantiate_all("callbacks", settings.callbacks, lightning.Callback)

@@ -1,5 +1,7 @@
 """What the commands that take Hydra overrides have in common."""
 
+import os
+from craft.errors import CraftError
 import argparse
 from pathlib import Path
 
@@ -19,3 +21,17 @@ def override_parser(command: str, description: str | None) -> argparse.ArgumentP
         "--config-dir", type=_folder, metavar="DIR", help="a folder with your own experiment/, env/, ..."
     )
     return parser
+
+
+def check_destination(out: Path, mark: str) -> None:
+    """Before the work, which may take an hour. Only a file that has `mark` near its start is replaced."""
+    try:
+        if out.exists():
+            with out.open("rb") as stream:
+                if mark.encode() not in stream.read(512):
+                    raise CraftError(f"out={out} exists and is not an earlier result, so it is left alone.")
+        folder = next(folder for folder in out.absolute().parents if folder.exists())
+    except OSError as error:
+        raise CraftError(f"Cannot write out={out}: {error.strerror}") from error
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise CraftError(f"Cannot write out={out}: {folder} is not a writable folder.")

@@ -1,11 +1,9 @@
 """The DataModule: its batches are episodes that the current weights have just played."""
 
-from dataclasses import replace
-from craft.methods.base_loss import turn_scores
 import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import lightning
 import torch
@@ -14,6 +12,7 @@ from craft.envs import Task
 from craft.envs.tasks import tasks_for_step
 from craft.episode import Episode, Group, Turn
 from craft.errors import CraftError, RunStopped
+from craft.methods.base_loss import turn_scores
 from craft.rollout.loop import EpisodeLoop, Job, Played
 from craft.seeding import derive_seed
 from craft.state import RunState
@@ -81,13 +80,13 @@ class RolloutDataModule(lightning.LightningDataModule):
     ) -> Rollouts:
         return batch
 
-    def _skills(self, task: Task, wanted: bool) -> str | None:
+    def skills_for(self, task: Task, wanted: bool) -> str | None:
         skills = self.experiment.skills
         return skills.for_task(task).text if wanted and skills else None
 
     def _training_rollouts(self) -> Rollouts:
         settings, method = self.experiment.settings, self.experiment.method
-        rollouts = self._resampled() if method.resamplings else self._draw(settings.seed)
+        rollouts = self._resampled() if method.resamplings else self.draw(settings.seed)
         rollouts.metrics["rollout/episodes"] = len(rollouts.episodes) + len(rollouts.set_aside)
         hinted = method.needs_teacher and settings.teacher.hint == "skills"
         if (skills := self.experiment.skills) and (hinted or method.skills_in_prompt) and rollouts.groups:
@@ -101,7 +100,7 @@ class RolloutDataModule(lightning.LightningDataModule):
         """DAPO: a group whose scores are all equal teaches nothing, so new tasks take its place."""
         settings, kept = self.experiment.settings, Rollouts([])
         for number in range(1 + self.experiment.method.resamplings):
-            drawn = self._draw(derive_seed(settings.seed, "resampling", number) if number else settings.seed)
+            drawn = self.draw(derive_seed(settings.seed, "resampling", number) if number else settings.seed)
             kept.metrics = {name: kept.metrics.get(name, 0) + value for name, value in drawn.metrics.items()}
             for group in drawn.groups:
                 varied = len(turn_scores(group, settings.advantage.malformed_penalty).unique()) > 1
@@ -113,7 +112,7 @@ class RolloutDataModule(lightning.LightningDataModule):
                 break
         return kept
 
-    def _draw(self, seed: int) -> Rollouts:
+    def draw(self, seed: int) -> Rollouts:
         settings, method, step = self.experiment.settings, self.experiment.method, self.state.step + 1
         tasks = tasks_for_step(self.experiment.train_tasks, step, settings.rollout.tasks_per_step, seed)
         groups = [
@@ -121,30 +120,29 @@ class RolloutDataModule(lightning.LightningDataModule):
                 Job(
                     task,
                     derive_seed(seed, "rollout", step, index, sibling),
-                    student_skills=self._skills(task, method.skills_in_prompt),
+                    student_skills=self.skills_for(task, method.skills_in_prompt),
                 )
                 for sibling in range(settings.rollout.group_size)
             ]
             for index, task in enumerate(tasks)
         ]
-        return self._play(groups, settings.rollout.temperature, training=True)
+        return self.play(groups, settings.rollout.temperature, "rollout")
 
     def _evaluation_rollouts(self, with_skills: bool) -> Rollouts:
         settings = self.experiment.settings
         # The same draws at every step, so that two evaluations differ by the weights alone.
         groups = [
-            [Job(task, derive_seed(settings.seed, "evaluation", task.id), self._skills(task, with_skills))]
+            [Job(task, derive_seed(settings.seed, "evaluation", task.id), self.skills_for(task, with_skills))]
             for task in self.experiment.val_tasks
         ]
-        rollouts = self._play(groups, settings.evaluation.temperature, training=False)
+        rollouts = self.play(groups, settings.evaluation.temperature, "evaluation")
         rollouts.with_skills = with_skills
         return rollouts
 
-    def _play(self, groups: Sequence[Sequence[Job]], temperature: float, training: bool) -> Rollouts:
+    def play(self, groups: Sequence[Sequence[Job]], temperature: float, phase: str) -> Rollouts:
         """Each rank plays whole groups. A fault on one rank stops them all, at the same point."""
         experiment, ranks = self.experiment, self.state.ranks
         jobs = [job for group in groups[ranks.rank :: ranks.size] for job in group]
-        phase = "rollout" if training else "evaluation"
 
         def on_progress(finished: int) -> None:
             self.status.report(phase, finished, len(jobs))
@@ -158,7 +156,8 @@ class RolloutDataModule(lightning.LightningDataModule):
             experiment.source.decode,
             experiment.settings.rollout,
             temperature,
-            keep_turns=training,
+            end_ids=experiment.source.end_ids,
+            keep_turns=phase != "evaluation",
             on_progress=on_progress,
         )
         self.state.ready_sampler()
@@ -166,7 +165,7 @@ class RolloutDataModule(lightning.LightningDataModule):
         outcome: Played | str
         try:
             outcome = loop.run(jobs)
-            if training and experiment.method.needs_teacher:
+            if phase == "rollout" and experiment.method.needs_teacher:
                 for group in _grouped(groups[ranks.rank :: ranks.size], [outcome]):
                     experiment.hints.give(group)
         except CraftError as error:

@@ -9,7 +9,6 @@ from torch import Tensor
 from craft.config.settings import AdvantageSettings
 from craft.episode import Group, TokenValues, Turn
 from craft.methods import Method, ScoredGroup, Tokens
-from craft.objectives.advantage import group_advantages
 from craft.state import RunState
 
 
@@ -54,7 +53,7 @@ def as_tokens(
 
 def set_old(turn: Turn, logp: TokenValues) -> None:
     turn.old_logp = logp
-    if turn.teacher_logp is None and not turn.trust:  # A teacher with no hint has no opinion, so no gap.
+    if not turn.trust:  # Where the teacher had no hint, there is no gap.
         turn.teacher_logp = logp
 
 

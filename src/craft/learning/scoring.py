@@ -9,7 +9,7 @@ import torch
 from craft.episode import TokenValues, Turn
 from craft.errors import RunStopped
 from craft.learning.batching import MicroBatch, micro_batches, select
-from craft.learning.credit import by_turn
+from craft.learning.credit import by_turn, set_old
 from craft.learning.models import Models
 from craft.policy.head import Wanted
 from craft.policy.model import Pair, Policy
@@ -32,28 +32,32 @@ def statistics(state: RunState, policy: Policy, pairs: Sequence[Pair], wanted: W
     for batch in micro_batches_here(state, policy, pairs):
         rows = policy(select(pairs, batch), wanted)
         lengths = [len(pairs[index].response) for index in batch.indices]
-        scored |= zip(batch.indices, by_turn((rows if wanted.top_k else rows[:1]).T, lengths), strict=False)
+        scored |= zip(batch.indices, by_turn((rows if len(rows) > 3 else rows[:1]).T, lengths), strict=False)
     scored = {index: rows for share in state.ranks.gather(scored) for index, rows in share.items()}
     return [scored[index] for index in range(len(pairs))]
 
 
 def score_turns(state: RunState, models: Models, turns: Sequence[Turn]) -> None:
     settings, method = state.experiment.settings, state.experiment.method
-    student, plain = [Pair(t.prompt_ids, t.token_ids) for t in turns], Wanted(settings.rollout.temperature)
-    if settings.update.old_logp == "sampler":
-        for turn in turns:
-            turn.old_logp = turn.sampler_logp
-    # In a step's only mini-batch, the update's forward pass has the same weights, and gives `old` too.
-    elif method.reads_old_early or len(turns) > settings.update.mini_batch_turns:
-        with _phase(state, "old"):
-            for turn, rows in zip(turns, statistics(state, models.policy, student, plain), strict=True):
-                turn.old_logp = rows[:, 0]
+    plain = Wanted(settings.rollout.temperature)
     if method.needs_teacher:
         with _phase(state, "teacher"), models.teacher() as teacher:
             _ask_teacher(state, teacher, turns)
+    watching = bool(method.teacher_top_k) and method.reads_old_early
+    # In a step's only mini-batch, the update's forward pass has the same weights, and gives `old` too.
+    early = method.reads_old_early or len(turns) > settings.update.mini_batch_turns
+    if watching or (early and settings.update.old_logp == "trainer"):
+        pairs = [Pair(t.prompt_ids, t.token_ids, watched=t.teacher_top if watching else None) for t in turns]
+        with _phase(state, "old"):
+            for turn, rows in zip(turns, statistics(state, models.policy, pairs, plain), strict=True):
+                turn.old_buckets = rows[:, 3:] if watching else None
+                set_old(turn, rows[:, 0])
+    for turn in turns if settings.update.old_logp == "sampler" else ():
+        set_old(turn, turn.sampler_logp)
     if method.needs_reference:
+        pairs = [Pair(turn.prompt_ids, turn.token_ids) for turn in turns]
         with _phase(state, "reference"), models.reference() as reference:
-            for turn, rows in zip(turns, statistics(state, reference, student, plain), strict=True):
+            for turn, rows in zip(turns, statistics(state, reference, pairs, plain), strict=True):
                 turn.ref_logp = rows[:, 0]
 
 
@@ -79,8 +83,8 @@ def _ask_teacher(state: RunState, teacher: Policy, turns: Sequence[Turn]) -> Non
             prompt, reply = (np.minimum(ids, known - 1) for ids in (turn.teacher_prompt_ids, turn.token_ids))
             pairs.append(Pair(prompt, reply))
             continue
-        # With nothing to show it, the teacher has no opinion: no gap, and nothing to distil.
-        turn.teacher_logp, turn.trust = turn.old_logp, 0.0
+        # With nothing to show it, the teacher has no opinion.
+        turn.trust = 0.0
         if k:
             turn.teacher_top = np.tile(np.arange(k, dtype=np.int32), (len(turn.token_ids), 1))
             turn.teacher_buckets = np.zeros((len(turn.token_ids), k + 1), np.float32)

@@ -91,7 +91,11 @@ class Update:
                 statistics = self.policy(select(pairs, batch), wanted)
                 loss = statistics.sum() * 0
                 if own := [turns[index] for index in batch.indices]:
-                    seen |= zip(batch.indices, by_turn(statistics[0].detach(), lengths[batch.indices].tolist()), strict=True)
+                    seen |= zip(
+                        batch.indices,
+                        by_turn(statistics[0].detach(), lengths[batch.indices].tolist()),
+                        strict=True,
+                    )
                     for index in (index for index in batch.indices if turns[index].old_logp is None):
                         set_old(turns[index], seen[index])
                     tokens = as_tokens(own, statistics, method, settings.update.importance_cap)

@@ -1,14 +1,14 @@
 """What a method is given, and what it gives back."""
 
-from craft.config.settings import AdvantageSettings
-from craft.methods.base_loss import BaseLoss
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 from torch import Tensor
 
+from craft.config.settings import AdvantageSettings
 from craft.episode import Group
+from craft.methods.base_loss import BaseLoss
 
 
 @dataclass(frozen=True)

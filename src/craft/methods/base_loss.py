@@ -44,7 +44,9 @@ class BaseLoss:
         returns = [
             value - (0 if turn.valid else settings.malformed_penalty)
             for turns in (episode.turns for episode in group.episodes)
-            for turn, value in zip(turns, gigpo.discounted_returns([t.reward for t in turns], self.discount), strict=True)
+            for turn, value in zip(
+                turns, gigpo.discounted_returns([t.reward for t in turns], self.discount), strict=True
+            )
         ]
         anchor = gigpo.anchors([turn.observation for turn in group.turns], self.similarity)
         by_step = gigpo.step_advantages(scores.new_tensor(returns), anchor, self.divide_by_std)

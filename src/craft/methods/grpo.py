@@ -1,15 +1,15 @@
 """GRPO: the base loss that every method shares."""
 
-from craft.config.settings import AdvantageSettings
-from craft.methods.base_loss import BaseLoss
-from craft.episode import Group
 from dataclasses import fields
 from typing import Annotated, Any
 
 from pydantic import Field, model_validator
 from torch import Tensor
 
+from craft.config.settings import AdvantageSettings
+from craft.episode import Group
 from craft.methods.base import Coefficients, Method, Term, Tokens
+from craft.methods.base_loss import BaseLoss
 from craft.methods.settings import NonNegative, OpenShare, checked
 from craft.objectives import kl
 from craft.objectives.policy_gradient import clipped_surrogate, is_clipped, policy_ratio

@@ -8,7 +8,9 @@ from torch import Tensor
 _EPSILON = 1e-6
 
 
-def group_advantages(scores: Tensor, episode: Tensor, over: Literal["turns", "episodes"], divide_by_std: bool = True) -> Tensor:
+def group_advantages(
+    scores: Tensor, episode: Tensor, over: Literal["turns", "episodes"], divide_by_std: bool = True
+) -> Tensor:
     """`(score - mean) / (std + 1e-6)` for the turns of one group, given in the order they were played.
 
     Over `episodes`, the mean and the sample deviation are those of each episode's first turn.

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 
-def token_weights(lengths: Tensor, mode: Literal["token_mean", "turn_mean", "fixed_length"], longest: int = 0) -> Tensor:
+def token_weights(
+    lengths: Tensor, mode: Literal["token_mean", "turn_mean", "fixed_length"], longest: int = 0
+) -> Tensor:
     """The weight of each token of each turn of a whole mini-batch: `Agg = sum(weight * value)`.
 
     `fixed_length` counts every turn as if it had the `longest` number of tokens (Dr. GRPO).

@@ -15,7 +15,7 @@ from craft.errors import CraftError
 from craft.files.text import write_text
 from craft.runs.checkpoint import VERSION, differences, read_checkpoint
 from craft.runs.metrics_csv import read_rows, write_rows
-from craft.runs.released import upgraded_identity
+from craft.runs.released import began_in_first_release, upgraded_identity
 
 log = logging.getLogger(__name__)
 
@@ -86,7 +86,8 @@ class RunFolder:
                 f"{self.resume_from} is at step {self.start_step}, past steps={config['steps']}."
             )
         for change in differences(self.resumed["config"], config):
-            if not change.startswith(_FREE_TO_CHANGE):
+            new_key = " was 'unset' and" in change and "first_release" not in self.resumed
+            if not (new_key or change.startswith(_FREE_TO_CHANGE)):
                 log.warning("Since the checkpoint: %s.", change)
 
     def open(self) -> None:
@@ -134,4 +135,5 @@ class RunFolder:
                 shutil.copyfile(source, copy)
 
     def checkpoint_entry(self) -> dict[str, Any]:
-        return {"version": VERSION, "id": self.id, "config": self.config, "identity": self.identity}
+        entry = {"version": VERSION, "id": self.id, "config": self.config, "identity": self.identity}
+        return entry | {"first_release": began_in_first_release(self.resumed)}

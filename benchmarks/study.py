@@ -1,0 +1,114 @@
+"""Every method on the demo's games, at equal steps, with right, half-wrong and wrong skills.
+
+    python benchmarks/study.py runs/study --plot docs/study.png   # the plot needs matplotlib
+
+Finished runs are kept, so it can be stopped and started again. A name such as vetted/wrong picks one row.
+"""
+
+import argparse
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import craft
+from craft.commands.console import quiet_libraries
+from craft.config import compose
+from craft.report.metrics import read_metrics
+
+STEPS = 12
+SEEDS = [1, 2, 3, 4, 5]
+# The skill that each type of task is given in place of its own.
+SKILLS = {
+    "right": {},
+    "half": {"wash": "cool", "cool": "wash"},
+    "wrong": {"fetch": "wash", "wash": "heat", "heat": "cool", "cool": "fetch"},
+}
+ROWS = [
+    "grpo",
+    *(f"{method}/{skills}" for method in ("vetted", "distill") for skills in SKILLS),
+    *("craft/right", "sdar/right", "distill/sibling"),
+    *("gigpo", "rloo", "dr_grpo", "gspo", "dapo"),
+]
+_QUIET = ["evaluation.every=0", "evaluation.before_training=false", "evaluation.with_skills=false"]
+_QUIET += [f"callbacks.{name}=null" for name in ("checkpoints", "records", "progress", "report")]
+
+
+def skills_folder(out: Path, name: str) -> Path:
+    folder = shutil.copytree(Path(craft.__file__).parent / "skills/household", out / name, dirs_exist_ok=True)
+    mapping = json.loads((folder / "skill_mapping.json").read_text())
+    mapping["task_to_skill"] |= SKILLS[name]
+    (folder / "skill_mapping.json").write_text(json.dumps(mapping))
+    return folder
+
+
+def run(out: Path, row: str, seed: int, overrides: list[str]) -> dict[str, dict[int, float]]:
+    folder, (method, _, hint) = out / row.replace("/", "_") / str(seed), row.partition("/")
+    if not (folder / "metrics.csv").exists() or "val/success" not in read_metrics(folder / "metrics.csv"):
+        from craft.training import train
+
+        shutil.rmtree(folder, ignore_errors=True)
+        chosen = [f"method={method}", f"seed={seed}", f"steps={STEPS}", f"run_dir={folder}", *_QUIET]
+        if hint:
+            chosen += [
+                f"skills.path={skills_folder(out, hint)}" if hint in SKILLS else f"teacher.hint={hint}"
+            ]
+        train(compose(chosen + overrides), {"method": method})
+    return read_metrics(folder / "metrics.csv")
+
+
+def interval(values: np.ndarray, sign: str = "") -> str:
+    """The mean over seeds, and half its 95% t-interval."""
+    half = stats.t.ppf(0.975, len(values) - 1) * stats.sem(values) if len(values) > 1 else np.nan
+    return f"{values.mean():{sign}.1f} ± {half:.1f}"
+
+
+def plot(curves: dict[str, np.ndarray], path: Path) -> None:
+    from matplotlib import pyplot
+
+    figure, panels = pyplot.subplots(1, 3, figsize=(10, 3), sharey=True, layout="constrained")
+    for panel, skills, title in zip(panels, SKILLS, ("Right", "Half-wrong", "Wrong"), strict=True):
+        for number, method in enumerate(("grpo", "vetted", "distill", "craft")):
+            if (runs := curves.get(f"{method}/{skills}", curves.get(method))) is not None:
+                steps, colour = range(1, STEPS + 1), f"C{(7, 0, 1, 2)[number]}"
+                panel.plot(steps, runs.mean(0), color=colour, label=method)
+                panel.fill_between(steps, runs.min(0), runs.max(0), color=colour, alpha=0.12, linewidth=0)
+        panel.set(title=f"{title} skills", xlabel="step", ylim=(0, 100))
+    panels[0].set_ylabel("success in training, %")
+    panels[0].legend(loc="lower right", frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("out", type=Path)
+    parser.add_argument("--rows", nargs="+", default=ROWS)
+    parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS)
+    parser.add_argument("--overrides", nargs="+", default=[])
+    parser.add_argument("--plot", type=Path)
+    options = parser.parse_args()
+    quiet_libraries()
+    ends, curves = {}, {}
+    print(
+        "| run | success, % | against grpo | by seed | episodes | seconds a step |\n|---|--:|--:|---|--:|--:|"
+    )
+    for row in options.rows:
+        runs = [run(options.out, row, seed, options.overrides) for seed in options.seeds]
+        ends[row] = np.array([100 * metrics["val/success"][STEPS] for metrics in runs])
+        curves[row] = np.array([[100 * value for value in m["train/success"].values()] for m in runs])
+        lead = interval(ends[row] - ends["grpo"], "+") if "grpo" in ends and row != "grpo" else ""
+        episodes = np.mean([sum(metrics["rollout/episodes"].values()) for metrics in runs])
+        seconds = np.median([list(metrics["time/step"].values()) for metrics in runs])
+        each = ", ".join(f"{end:.0f}" for end in ends[row])
+        print(
+            f"| {row} | {interval(ends[row])} | {lead} | {each} | {episodes:.0f} | {seconds:.1f} |",
+            flush=True,
+        )
+    if options.plot:
+        plot(curves, options.plot)
+
+
+if __name__ == "__main__":
+    main()

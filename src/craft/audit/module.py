@@ -1,0 +1,114 @@
+"""The audit, as the one validation step of a module that never updates."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from craft.audit.figures import measured
+from craft.audit.forks import ARMS, MAX_PROBABILITY, Fork, check_replay, forks_in, pick
+from craft.datamodules.rollouts import RolloutDataModule
+from craft.episode import Episode, TokenIds
+from craft.errors import CraftError
+from craft.learning.credit import credit_turns
+from craft.learning.scoring import score_turns
+from craft.lit_module import CraftModule
+from craft.rollout.loop import Job
+from craft.seeding import derive_seed
+from craft.state import RunState
+
+log = logging.getLogger(__name__)
+
+_TOKENS_A_GROUP = 4
+_MAX_BATCHES = 8
+_EPISODES_AT_ONCE = 1024
+
+
+class AuditModule(CraftModule):
+    def __init__(self, state: RunState, tokens: int, rerolls: int) -> None:
+        super().__init__(state)
+        self._tokens, self._rerolls, self._player = tokens, rerolls, RolloutDataModule(state)
+        self._random = np.random.default_rng(derive_seed(self.settings.seed, "audit"))
+        self.rows: list[dict[str, Any]] = []
+
+    def val_dataloader(self) -> list[int]:
+        return [0]
+
+    def on_validation_epoch_end(self) -> None:
+        """Nothing is logged."""
+
+    def validation_step(self, batch: object) -> None:
+        forks = self._choose()
+        episodes = list({id(fork.episode): fork.episode for fork in forks}.values())
+        whole = [[self._job(e, [turn.token_ids for turn in e.turns])] * 2 for e in episodes]
+        for episode, replays in zip(episodes, self._play(whole), strict=True):
+            for replay in replays:
+                check_replay(episode, replay)
+        log.info("Re-rolling %d tokens takes %d episodes.", len(forks), len(forks) * len(ARMS) * self._rerolls)
+        size, rewards = max(1, _EPISODES_AT_ONCE // (len(ARMS) * self._rerolls)), []
+        for start in range(0, len(forks), size):
+            rewards += self._reroll(forks[start : start + size])
+            log.info("%d of %d tokens are measured.", len(rewards), len(forks))
+        seen = [reward for arms in rewards for values in arms.values() for reward in values]
+        for fork, arms in zip(forks, rewards, strict=True):
+            self.rows.append(self._describe(fork) | measured(arms, fork.episode.reward, (min(seen), max(seen))))
+
+    def _choose(self) -> list[Fork]:
+        """From batches that are played and scored as a training step's are."""
+        by_group: list[list[Fork]] = []
+        for number in range(_MAX_BATCHES):
+            batch = self._player.draw(derive_seed(self.settings.seed, "audit", number))
+            if batch.turns:
+                self.state.rest_sampler()
+                score_turns(self.state, self.models, batch.turns)
+                credit_turns(self.state, batch.groups)
+            for group in batch.groups:
+                by_group += filter(None, [forks_in(group, len(by_group))])
+            if sum(min(len(forks), _TOKENS_A_GROUP) for forks in by_group) >= self._tokens:
+                break
+        if not by_group:
+            raise CraftError(f"There is no choice to audit: every sampled token was over {MAX_PROBABILITY:.0%} likely.")
+        return pick(by_group, self._tokens, self._random)
+
+    def _job(self, episode: Episode, script: list[TokenIds]) -> Job:
+        skills = self._player.skills_for(episode.task, self.method.skills_in_prompt)
+        return Job(episode.task, int(self._random.integers(2**63)), skills, script)
+
+    def _play(self, jobs: list[list[Job]]) -> list[list[Episode]]:
+        groups = self._player.play(jobs, self.settings.rollout.temperature, "re-rolling").groups
+        if lost := next((group for group in groups if not group.episodes), None):
+            raise CraftError(f"The environment raised in every replay of task {lost.task.id}.")
+        return [group.episodes for group in groups]
+
+    def _reroll(self, forks: list[Fork]) -> list[dict[str, list[float]]]:
+        jobs = [
+            [self._job(fork.episode, fork.script(arm, self._random)) for _ in range(self._rerolls)]
+            for fork in forks
+            for arm in ARMS
+        ]
+        played, rewards = iter(self._play(jobs)), []
+        for fork in forks:
+            arms = {arm: next(played) for arm in ARMS}
+            for again in (episode for episodes in arms.values() for episode in episodes):
+                check_replay(fork.episode, again, fork.turn + 1)
+            rewards.append({arm: [episode.reward for episode in arms[arm]] for arm in ARMS})
+        return rewards
+
+    def _describe(self, fork: Fork) -> dict[str, Any]:
+        turn, at, decode = fork.episode.turns[fork.turn], fork.offset, self.experiment.source.decode
+        assert turn.old_logp is not None and turn.teacher_logp is not None
+        return {
+            "task_id": fork.episode.task.id,
+            "group": fork.group,
+            "turn": fork.turn,
+            "offset": at,
+            "earlier_actions": [earlier.action for earlier in fork.episode.turns[: fork.turn]],
+            "before": decode(turn.token_ids[:at].tolist(), special=True),
+            "token": decode([int(turn.token_ids[at])], special=True),
+            "token_id": int(turn.token_ids[at]),
+            "probability": float(np.exp(turn.old_logp[at])),
+            "reward": fork.episode.reward,
+            "credit": None if turn.credit is None else float(turn.credit[at]),
+            "advantage": turn.advantage,
+            "teacher_gap": float(turn.teacher_logp[at] - turn.old_logp[at]),
+        }

@@ -1,0 +1,41 @@
+"""The work of `craft audit`."""
+
+import logging
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from craft.audit.figures import rankings
+from craft.audit.module import AuditModule
+from craft.audit.probe import Probe
+from craft.config import read_settings
+from craft.experiment import Experiment
+from craft.saved.opening import open_config, validate
+
+log = logging.getLogger(__name__)
+
+
+def audit(overrides: list[str], config_dir: Path | None, tokens: int, rerolls: int) -> dict[str, Any] | None:
+    """The result, on the first rank only."""
+    saved, config = open_config(overrides, config_dir)
+    if (given := read_settings(config)).teacher.hint == "skills" and given.skills.path is None:
+        log.warning("There is no skills.path, so the teacher is shown a successful sibling.")
+        config.teacher.hint = "sibling"
+    experiment = Experiment.from_config(config, adapt=Probe)
+    module = validate(experiment, saved, partial(AuditModule, tokens=tokens, rerolls=rerolls))
+    if not module.trainer.is_global_zero:
+        return None
+    settings = experiment.settings
+    return {
+        "checkpoint": saved and str(saved.path),
+        "step": saved and saved.step,
+        "model": settings.model.path,
+        "env": settings.env["_target_"],
+        "method": settings.method,
+        "teacher": dict(settings.teacher),
+        "seed": settings.seed,
+        "rerolls": rerolls,
+        "against_advantage": rankings(module.rows, "measured_advantage"),
+        "against_target": rankings(module.rows, "target"),
+        "tokens": module.rows,
+    }
