@@ -36,6 +36,7 @@ rollout:
   group_size: 8
   max_turns: 10
   max_response_tokens: 512
+  stop_at_action: true # false: a reply runs on past its action, until the model ends it
   temperature: 1.0
   retries: 1
   max_failure_rate: 0.1

@@ -213,3 +213,17 @@ def checkpoint(folder):
 def same_weights(first, second):
     first, second = checkpoint(first)["state_dict"], checkpoint(second)["state_dict"]
     return first.keys() == second.keys() and all(torch.equal(first[name], second[name]) for name in first)
+
+
+def run_on_two_ranks(runs):
+    """`runs` are pairs of a folder and its overrides."""
+    listed = json.dumps([(str(folder), [*overrides, "trainer.devices=2"]) for folder, overrides in runs])
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    script = [f"--master-port={free_port()}", str(ROOT / "tests/several_runs.py"), listed]
+    options = {
+        "stdout": subprocess.PIPE,
+        "stderr": subprocess.STDOUT,
+        "text": True,
+        "start_new_session": True,
+    }
+    return finish(subprocess.Popen([sys.executable, *launcher, *script], **options))

@@ -1,8 +1,8 @@
 """Everything that a config describes, built and checked before any weights load."""
 
-from collections.abc import Callable
 import hashlib
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -48,7 +48,13 @@ class Experiment:
     """For teacher=model."""
 
     @classmethod
-    def from_config(cls, config: DictConfig, train: bool = True, weights: bool = True, adapt: Callable[[Method], Method] = lambda method: method) -> "Experiment":
+    def from_config(
+        cls,
+        config: DictConfig,
+        train: bool = True,
+        weights: bool = True,
+        adapt: Callable[[Method], Method] = lambda method: method,
+    ) -> "Experiment":
         """The quick checks come first, and downloads last."""
         settings = read_settings(config)
         method = adapt(build("method", settings.method, Method))
@@ -57,6 +63,8 @@ class Experiment:
         skills = read_skills(settings, method, train)
         hardware = Hardware.find(settings.trainer)
 
+        for caveat in env.caveats():  # Before a download that another choice would make needless.
+            log.warning(caveat)
         env.prepare()
         train_tasks = training_tasks(env, settings) if train else []
         val_tasks = fixed_sample(read_split(env, settings.evaluation.split), settings.evaluation.max_tasks)
@@ -93,7 +101,8 @@ class Experiment:
     def start_sampler(
         self, device: torch.device, ranks: Ranks, scratch: Path, memory_fraction: float
     ) -> None:
-        model, stop, hardware = self.settings.model, self.env.stop, self.hardware
+        model, hardware = self.settings.model, self.hardware
+        stop = self.env.stop if self.settings.rollout.stop_at_action else ()
         response, prompt = self.settings.rollout.max_response_tokens, self.max_prompt_tokens
         place = hardware.dtype, device, ranks, hardware.strategy == "fsdp", scratch, memory_fraction
         self.sampler.start(SamplerContext(self.source, model, stop, response, prompt, *place))

@@ -1,6 +1,5 @@
 """Puts a run together and runs it."""
 
-from craft.runs.released import hold_settings
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -19,6 +18,7 @@ from craft.callbacks.controller import PhaseController
 from craft.callbacks.signals import StopOnSignal
 from craft.config import read_settings
 from craft.config.composing import instantiate_all
+from craft.config.released import hold_settings
 from craft.datamodules.rollouts import RolloutDataModule
 from craft.experiment import Experiment
 from craft.lit_module import CraftModule
@@ -71,6 +71,7 @@ def train(config: DictConfig, choices: Mapping[str, str | None]) -> CraftModule:
     experiment = Experiment.from_config(config)
     resolved: Any = OmegaConf.to_container(config, resolve=True)
     resolved |= {"choices": {group: choices.get(group) for group in _GROUPS}, "facts": experiment.env.facts()}
+    resolved["caveats"] = experiment.env.caveats()
     run.describe(resolved, experiment.identity())
 
     os.environ["WANDB_RUN_ID"] = os.environ.get("WANDB_RUN_ID") or run.id  # A resume goes on in the same run.

@@ -25,7 +25,7 @@ DECLARED = {
 }
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in CONFIGS.glob("method/*.yaml")))
+@pytest.mark.parametrize("name", DECLARED)
 def test_what_each_method_asks_of_the_trainer(build, at_step, tokens, name):
     method = build(name)
     controlled = method.control_law is not None

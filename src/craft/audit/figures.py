@@ -13,7 +13,9 @@ Values = NDArray[np.float64]
 _RESAMPLES = 2000
 
 
-def measured(rewards: Mapping[str, Sequence[float]], own: float, span: tuple[float, float]) -> dict[str, float]:
+def measured(
+    rewards: Mapping[str, Sequence[float]], own: float, span: tuple[float, float]
+) -> dict[str, float]:
     """One token's values, with 95% intervals. `span` holds the lowest and highest reward of the audit."""
 
     def variance(arm: str) -> float:
@@ -23,7 +25,11 @@ def measured(rewards: Mapping[str, Sequence[float]], own: float, span: tuple[flo
     means = {arm: float(np.mean(values)) for arm, values in rewards.items()}
     row = {f"value_{arm}": mean for arm, mean in means.items()}
     for name, value, spread in (
-        ("measured_advantage", means["sampled"] - means["student"], variance("sampled") + variance("student")),
+        (
+            "measured_advantage",
+            means["sampled"] - means["student"],
+            variance("sampled") + variance("student"),
+        ),
         ("target", means["teacher"] - own, variance("teacher")),
     ):
         half = 1.96 * math.sqrt(spread)

@@ -44,14 +44,18 @@ class AuditModule(CraftModule):
         for episode, replays in zip(episodes, self._play(whole), strict=True):
             for replay in replays:
                 check_replay(episode, replay)
-        log.info("Re-rolling %d tokens takes %d episodes.", len(forks), len(forks) * len(ARMS) * self._rerolls)
+        log.info(
+            "Re-rolling %d tokens takes %d episodes.", len(forks), len(forks) * len(ARMS) * self._rerolls
+        )
         size, rewards = max(1, _EPISODES_AT_ONCE // (len(ARMS) * self._rerolls)), []
         for start in range(0, len(forks), size):
             rewards += self._reroll(forks[start : start + size])
             log.info("%d of %d tokens are measured.", len(rewards), len(forks))
         seen = [reward for arms in rewards for values in arms.values() for reward in values]
         for fork, arms in zip(forks, rewards, strict=True):
-            self.rows.append(self._describe(fork) | measured(arms, fork.episode.reward, (min(seen), max(seen))))
+            self.rows.append(
+                self._describe(fork) | measured(arms, fork.episode.reward, (min(seen), max(seen)))
+            )
 
     def _choose(self) -> list[Fork]:
         """From batches that are played and scored as a training step's are."""
@@ -67,7 +71,9 @@ class AuditModule(CraftModule):
             if sum(min(len(forks), _TOKENS_A_GROUP) for forks in by_group) >= self._tokens:
                 break
         if not by_group:
-            raise CraftError(f"There is no choice to audit: every sampled token was over {MAX_PROBABILITY:.0%} likely.")
+            raise CraftError(
+                f"There is no choice to audit: every sampled token was over {MAX_PROBABILITY:.0%} likely."
+            )
         return pick(by_group, self._tokens, self._random)
 
     def _job(self, episode: Episode, script: list[TokenIds]) -> Job:

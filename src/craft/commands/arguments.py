@@ -1,9 +1,10 @@
 """What the commands that take Hydra overrides have in common."""
 
-import os
-from craft.errors import CraftError
 import argparse
+import os
 from pathlib import Path
+
+from craft.errors import CraftError
 
 
 def _folder(text: str) -> Path:

@@ -54,7 +54,11 @@ def main(arguments: list[str]) -> None:
 
 def _table(result: dict[str, Any]) -> list[list[str]]:
     def cell(found: dict[str, float | None]) -> str:
-        return "none, or constant" if found["spearman"] is None else "{spearman:+.2f} ({low:+.2f} to {high:+.2f})".format(**found)
+        return (
+            "none, or constant"
+            if found["spearman"] is None
+            else "{spearman:+.2f} ({low:+.2f} to {high:+.2f})".format(**found)
+        )
 
     against = result["against_advantage"], result["against_target"]
     rows = [[signal.replace("_", " "), *(cell(found[signal]) for found in against)] for signal in against[0]]

@@ -6,19 +6,40 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from craft.config import flatten
+from craft.config.composing import flatten
 
 log = logging.getLogger(__name__)
 
 _ANY, _SEARCH, _SHOP = "", "craft.envs.search.", "craft.envs.webshop."
-# Defaults that have changed what a run does: the key, the environments, its value then, and its default now.
+# Defaults that have changed what a run does: the key, the environments, and today's default.
 _CHANGED = (
-    ("update.even_mini_batches", _ANY, False, True),
-    ("prompt.require_think", _SEARCH, True, False),
-    ("evaluation.before_training", _SEARCH, True, False),
-    ("env.penalise_chinese", _SHOP, False, True),
+    ("update.even_mini_batches", _ANY, True),
+    ("prompt.require_think", _SEARCH, False),
+    ("evaluation.before_training", _SEARCH, False),
+    ("env.penalise_chinese", _SHOP, True),
 )
 _TEACHER = {"weights": "self", "hint": "skills", "path": None, "ema_rate": 0.05}
+# Keys that have come since, each with the value that does what was done without it.
+_ADDED = {
+    "teacher": _TEACHER,
+    "prompt": {"mode": "single", "system": None, "hint_place": "message"},
+    "rollout": {"stop_at_action": True},
+    "update": {"even_mini_batches": False},
+    "choices": {"teacher": "self", "base": None},
+}
+_ADDED_TO_ENV = {
+    f"{_SEARCH}SearchQA": {"passages": "text"},
+    f"{_SHOP}WebShop": {"penalise_chinese": False, "train_on_test": False},
+    f"{_SHOP}ToyShop": {"penalise_chinese": False},
+}
+
+
+def upgraded_config(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A run's stored config, with the keys that it lacks."""
+    env = stored.get("env")
+    added = _ADDED | {"env": _ADDED_TO_ENV.get(str(env.get("_target_")), {}) if isinstance(env, dict) else {}}
+    sections = {name: stored.get(name, {}) for name in added}
+    return dict(stored) | {name: added[name] | own for name, own in sections.items() if isinstance(own, dict)}
 
 
 def began_in_first_release(entry: Mapping[str, Any]) -> bool:
@@ -28,9 +49,9 @@ def began_in_first_release(entry: Mapping[str, Any]) -> bool:
 
 def hold_settings(config: DictConfig, entry: Mapping[str, Any]) -> None:
     """Where `config` has today's default and the run had another value, it gets the run's."""
-    stored = flatten(entry["config"]) if began_in_first_release(entry) else {}
-    for key, envs, then, now in _CHANGED if stored else ():
-        had = stored.get(key, then)
+    stored = flatten(upgraded_config(entry["config"])) if began_in_first_release(entry) else {}
+    for key, envs, now in _CHANGED if stored else ():
+        had = stored.get(key)
         if str(stored.get("env._target_")).startswith(envs) and OmegaConf.select(config, key) == now != had:
             log.info("%s stays %s, as it was when this run began.", key, had)
             OmegaConf.update(config, key, had)

@@ -55,6 +55,7 @@ class RolloutSettings(Section):
     group_size: PositiveInt
     max_turns: PositiveInt
     max_response_tokens: PositiveInt
+    stop_at_action: bool
     temperature: PositiveFloat
     retries: NonNegativeInt
     max_failure_rate: Share
@@ -137,7 +138,7 @@ class TrainerSettings(Section):
     benchmark: bool | None = None
     detect_anomaly: bool = False
     deterministic: bool | Literal["warn"] | None = None
-    max_time: Annotated[str, Field(pattern=r"^\d+:\d+:\d+:\d+$")] | None = None
+    max_time: Annotated[str, Field(pattern=r"^\d+:\d\d:\d\d:\d\d$")] | None = None
     profiler: Literal["simple", "advanced", "pytorch"] | None = None
 
 

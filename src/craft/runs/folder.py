@@ -11,15 +11,15 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
+from craft.config.released import began_in_first_release, upgraded_config, upgraded_identity
 from craft.errors import CraftError
 from craft.files.text import write_text
 from craft.runs.checkpoint import VERSION, differences, read_checkpoint
 from craft.runs.metrics_csv import read_rows, write_rows
-from craft.runs.released import began_in_first_release, upgraded_identity
 
 log = logging.getLogger(__name__)
 
-_FREE_TO_CHANGE = ("run_dir", "ckpt_path", "logger", "callbacks", "choices")
+_FREE_TO_CHANGE = ("run_dir", "ckpt_path", "logger", "callbacks", "choices", "caveats", "evaluation.headline")
 
 
 @dataclass
@@ -85,9 +85,8 @@ class RunFolder:
             raise CraftError(
                 f"{self.resume_from} is at step {self.start_step}, past steps={config['steps']}."
             )
-        for change in differences(self.resumed["config"], config):
-            new_key = " was 'unset' and" in change and "first_release" not in self.resumed
-            if not (new_key or change.startswith(_FREE_TO_CHANGE)):
+        for change in differences(upgraded_config(self.resumed["config"]), config):
+            if not change.startswith(_FREE_TO_CHANGE):
                 log.warning("Since the checkpoint: %s.", change)
 
     def open(self) -> None:
