@@ -60,6 +60,11 @@ prompt:
     {% if actions %}
     You can: {{ actions | join("; ") }}
     {% endif %}
+  next_template: | # in chat mode, each message after the first
+    {{ observation }}
+    {% if actions %}
+    You can: {{ actions | join("; ") }}
+    {% endif %}
   teacher_template: |
     Advice for this task:
 

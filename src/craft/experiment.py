@@ -184,7 +184,9 @@ def training_tasks(env: Environment, settings: Settings) -> list[Task]:
 
 def longest_prompt(prompter: Prompter, skills: Skills | None, tasks: list[Task], settings: Settings) -> int:
     """Also tries the template on the longest tasks, so that it cannot fail hours into a run."""
-    for task in sorted(tasks, key=lambda task: len(task.text.encode(errors="replace")))[-64:]:
+    for task in sorted(tasks, key=lambda task: len(str(task.messages or task.text).encode(errors="replace")))[
+        -64:
+    ]:
         prompt = prompter.student(task, Observation("text", ["action"]), [PastTurn(1, "text", "action")])
     texts = {skills.for_task(task).text for task in tasks} if skills else set()
     added = [len(prompter.with_skills(prompt, text).ids) - len(prompt.ids) for text in texts]

@@ -67,6 +67,7 @@ class PromptSettings(Section):
     mode: Literal["single", "chat"]
     system: str | None
     template: str
+    next_template: str
     teacher_template: str
     hint_place: Literal["message", "before_template"]
     history: NonNegativeInt

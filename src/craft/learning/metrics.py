@@ -19,6 +19,8 @@ def _outcomes(episodes: Sequence[Episode]) -> dict[str, float]:
     }
     if any(episode.score is not None for episode in episodes):
         figures["score"] = fmean(episode.score or 0.0 for episode in episodes)
+    for name in sorted({name for episode in episodes for name in episode.figures}):
+        figures[name] = fmean(episode.figures[name] for episode in episodes if name in episode.figures)
     return figures
 
 

@@ -57,7 +57,9 @@ def _needs_consent(key: str, value: object) -> bool:
         return False
     if path[:2] == ["sampler", "engine"]:
         return leaf not in _PLAIN_ENGINE_KEYS or not isinstance(value, int | float)
-    if leaf in ("url", "urls"):
+    if path[:2] == ["env", "options"]:  # A collection's game may take the name of a data set or a host.
+        return not isinstance(value, int | float)
+    if leaf in ("url", "urls") or key == "env.id":
         return True
     reaches_out = leaf in ("_target_", "mirror", "encoder") or "://" in str(value)
     return reaches_out and (leaf, str(value)) not in _shipped()
