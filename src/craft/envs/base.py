@@ -57,6 +57,8 @@ class Environment(ABC):
     """Generation ends with the token that completes one of these."""
     threads: int = 0
     """Worker threads for environments that wait on something. 0 steps episodes in the caller."""
+    max_open: int = 1024
+    """Episodes under way at once on each rank."""
 
     @abstractmethod
     def tasks(self, split: str) -> Sequence[Task]:

@@ -23,8 +23,6 @@ from craft.seeding import derive_seed
 
 log = logging.getLogger(__name__)
 
-MAX_OPEN_EPISODES = 1024
-
 
 @dataclass(frozen=True)
 class Job:
@@ -89,7 +87,7 @@ class EpisodeLoop:
         try:
             while unstarted or self._open:
                 self.on_progress(len(jobs) - len(unstarted) - len(self._open))
-                while unstarted and len(self._open) < MAX_OPEN_EPISODES:
+                while unstarted and len(self._open) < self.env.max_open:
                     self._begin(*unstarted.popleft(), number=0)
                 self._submit_observed()
                 if self._sampling:
