@@ -6,21 +6,22 @@ sequences' lengths and not the square of the row's.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.attention.bias import causal_lower_right
 from torch.nn.functional import scaled_dot_product_attention
 from transformers import AttentionInterface, AttentionMaskInterface
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.masking_utils import sdpa_mask
 
 from craft.episode import TokenIds
+from craft.policy.spans import Spans
 
 ATTENTION = "craft_prefix_tree"
+FEW_POSITIONS = 1024
+"""Up to this many, nothing is skipped or balanced: it would change rounding, for little gain."""
 
 
 def prefix_order(sequences: Sequence[TokenIds]) -> list[int]:
@@ -35,12 +36,16 @@ def common_prefix(first: TokenIds, second: TokenIds) -> int:
 
 
 class PrefixTree:
-    def __init__(self, sequences: Sequence[TokenIds], device: torch.device) -> None:
+    def __init__(
+        self, sequences: Sequence[TokenIds], device: torch.device, read: Sequence[int] | None = None
+    ) -> None:
+        """`read` counts the tokens at each sequence's end whose outputs are read. Other outputs are junk."""
+        read = read or [len(sequence) for sequence in sequences]
         path = np.empty(0, dtype=np.int64)
         self.paths = [path] * len(sequences)
         """For each sequence, where its tokens lie in the row."""
-        self._added: list[int] = []
-        ids, positions, keys = [], [], []
+        ids, positions = [], []
+        spans: list[tuple[np.ndarray, int]] = []
         previous, size = np.empty(0, dtype=np.int32), 0
         for index in prefix_order(sequences):
             sequence = sequences[index]
@@ -50,13 +55,22 @@ class PrefixTree:
             if added:
                 ids.append(sequence[shared:])
                 positions.append(np.arange(shared, len(sequence)))
-                keys.append(path)
-                self._added.append(added)
+                # A conversation's next turn lengthens its span, so its keys are copied only once.
+                goes_on = shared == len(previous) and added >= read[index] and spans
+                spans.append((path, added + (spans.pop()[1] if goes_on else 0)))
             previous, size = sequence, size + added
-        self._lengths = [len(path) for path in keys]
-        self.ids, self.positions, self._keys = (
-            torch.from_numpy(np.concatenate(parts)).to(device, torch.long) for parts in (ids, positions, keys)
+        self.ids, self.positions = (
+            torch.from_numpy(np.concatenate(parts)).to(device, torch.long) for parts in (ids, positions)
         )
+        self.spans = Spans(spans, device)
+
+        is_read = np.zeros(size, dtype=bool)
+        for path, count in zip(self.paths, read, strict=True):
+            is_read[path[-count:]] = True
+        ends = [(path, count - int(is_read[path[-count:]].argmax())) for path, count in spans]
+        pays = size - sum(count for _, count in ends) > FEW_POSITIONS
+        self.read_spans = Spans(ends, device) if pays else None
+        """All that the last layer must compute."""
 
     def model_inputs(self) -> dict[str, Any]:
         return {
@@ -67,44 +81,6 @@ class PrefixTree:
             "prefix_tree": self,
         }
 
-    @cached_property
-    def _causal_bias(self) -> Tensor:
-        return torch.full((max(self._added), max(self._lengths)), -torch.inf).triu_(
-            max(self._lengths) - max(self._added) + 1
-        )
-
-    def _mask(self, queries: int, keys: int) -> Tensor | None:
-        if queries == keys:
-            return None
-        if self.ids.is_cuda:
-            return causal_lower_right(queries, keys)  # Reaches the flash kernel; no mask is ever built.
-        return self._causal_bias[-queries:, -keys:]
-
-    def attend(self, query: Tensor, key: Tensor, value: Tensor, scale: float | None) -> Tensor:
-        """From [1, heads, row, width] to [1, row, heads, width]."""
-        if query.is_cuda and value.dtype == torch.float32:  # Its fused kernel takes no grouped heads.
-            key, value = (x.repeat_interleave(query.shape[1] // x.shape[1], dim=1) for x in (key, value))
-        # Under autocast the rotary embedding leaves queries and keys in float32.
-        queries = query.to(value.dtype).transpose(1, 2).split(self._added, dim=1)
-        keys, values = (
-            states.to(value.dtype).transpose(1, 2).index_select(1, self._keys).split(self._lengths, dim=1)
-            for states in (key, value)
-        )
-        outputs = []
-        for q, k, v in zip(queries, keys, values, strict=True):
-            mask = self._mask(q.shape[1], k.shape[1])
-            output = scaled_dot_product_attention(
-                q.transpose(1, 2),
-                k.transpose(1, 2),
-                v.transpose(1, 2),
-                attn_mask=mask,
-                is_causal=mask is None,
-                scale=scale,
-                enable_gqa=True,
-            )
-            outputs.append(output.transpose(1, 2))
-        return torch.cat(outputs, dim=1)
-
 
 def _attention(
     module: torch.nn.Module,
@@ -113,10 +89,15 @@ def _attention(
     value: Tensor,
     attention_mask: Tensor | None,
     prefix_tree: PrefixTree | None = None,
+    only: Spans | None = None,
     **options: Any,
 ) -> tuple[Tensor, None]:
     if prefix_tree is not None:
-        return prefix_tree.attend(query, key, value, options.get("scaling")), None
+        query, key, value = (states.squeeze(0).transpose(0, 1) for states in (query, key, value))
+        if only is None:
+            return prefix_tree.spans.attend(query, key, value, options.get("scaling"))[None], None
+        output = only.attend(query.index_select(0, only.rows), key, value, options.get("scaling"))
+        return output.new_zeros(len(query), *output.shape[1:]).index_copy_(0, only.rows, output)[None], None
     rows, heads, length, width = query.shape
     if length > 1:
         return sdpa_attention_forward(module, query, key, value, attention_mask, **options)
