@@ -126,7 +126,7 @@ def plain(groups: list[Group], overrides: list[str]) -> Figures:
             turn.teacher_logp = one_pass(model, turn.teacher_prompt_ids, turn.token_ids).numpy()
             turn.ref_logp = one_pass(reference, turn.prompt_ids, turn.token_ids).numpy()
     for group in groups:
-        assign_advantages(group, settings.advantage)
+        assign_advantages(group, method, settings.advantage)
         assign_credit(group, method)
     for batch in mini_batches(
         [1] * len(turns), update.mini_batch_turns, False, derive_seed(settings.seed, "update", 1)

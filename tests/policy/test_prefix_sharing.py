@@ -1,58 +1,16 @@
 """Shared prefixes and chunked logits change no log-probability and no gradient."""
 
-import numpy as np
 import pytest
 import torch
+from ragged_turns import DEVICES, conversation, gradients, load, ragged
 from support import plain_logp, relative_error
 from transformers import AutoModelForCausalLM
 
-from craft.config.settings import ModelSettings
 from craft.learning.batching import micro_batches
-from craft.policy import head, prefix_tree
+from craft.policy import head, spans
 from craft.policy.head import Wanted
-from craft.policy.loading import load_policy
-from craft.policy.model import Pair
 from craft.policy.prefix_tree import PrefixTree
-from craft.policy.source import ModelSource
 from craft.policy.weights import stream_weights
-
-DEVICES = ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)]
-
-
-def ragged(seed, count=12):
-    """Prompts that branch off one another anywhere, with repeats, and one that is a prefix of another."""
-    rng = np.random.default_rng(seed)
-
-    def draw(longest):
-        return rng.integers(0, 320, rng.integers(1, longest), dtype=np.int32)
-
-    pairs = [Pair(draw(60), draw(12))]
-    for _ in range(count):
-        parent = pairs[rng.integers(len(pairs))]
-        prompt = np.concatenate([parent.inputs[: rng.integers(len(parent.inputs) + 1)], draw(30)])
-        pairs.append(Pair(parent.prompt if rng.random() < 0.3 else prompt, draw(12)))
-    return [*pairs, pairs[3], Pair(pairs[0].prompt[:1], pairs[0].prompt[:1])]
-
-
-def load(folder, share=True, checkpointing=False, rank=0, dtype=torch.float32):
-    settings = ModelSettings(
-        path="",
-        chat_options={},
-        activation_checkpointing=checkpointing,
-        share_prefixes=share,
-        lora={"rank": rank, "alpha": 8, "targets": "all-linear"},
-    )
-    policy = load_policy(ModelSource.open(str(folder)), settings, dtype)
-    torch.manual_seed(0)
-    for name, parameter in policy.named_parameters():
-        if "lora_B" in name:
-            torch.nn.init.normal_(parameter, std=0.05)
-    return policy
-
-
-def gradients(module, values):
-    weights = torch.randn(values.shape, generator=torch.Generator().manual_seed(0)).to(values)
-    return torch.autograd.grad((values * weights).sum(), [p for p in module.parameters() if p.requires_grad])
 
 
 @pytest.mark.parametrize("device", DEVICES)
@@ -104,22 +62,24 @@ def test_activation_checkpointing_is_on_when_asked(checkpointing, tiny_model):
     assert len(calls) == 1 + checkpointing
 
 
-def test_no_logits_are_kept_for_the_backward_pass(tiny_model, monkeypatch):
+def test_one_chunk_of_logits_is_kept_for_the_backward_pass(tiny_model, monkeypatch):
     monkeypatch.setitem(head.LOGITS_PER_CHUNK, "cpu", 320 * 8)
     policy, shapes = load(tiny_model()), []
     with torch.autograd.graph.saved_tensors_hooks(lambda t: (shapes.append(t.shape), t)[1], lambda t: t):
         policy(ragged(0), Wanted(1.0, True))
-    assert shapes and not [shape for shape in shapes if shape[-1:] == (320,)]
+    (rows,) = {shape[0] for shape in shapes if shape[-1:] == (320,) and shape != (128, 320)}
+    assert rows == (sum(len(pair.response) for pair in ragged(0)) - 1) % 8 + 1
+    assert shapes.count((rows, 320)) < 6
 
 
 def test_attention_never_spans_the_packed_row(tiny_model, monkeypatch):
-    attend, lengths, pairs = prefix_tree.scaled_dot_product_attention, [], ragged(0, count=60)
+    attend, lengths, pairs = spans.scaled_dot_product_attention, [], ragged(0, count=60)
 
     def watched(query, key, *others, **options):
         lengths.append(key.shape[2])
         return attend(query, key, *others, **options)
 
-    monkeypatch.setattr(prefix_tree, "scaled_dot_product_attention", watched)
+    monkeypatch.setattr(spans, "scaled_dot_product_attention", watched)
     load(tiny_model())(pairs, Wanted(1.0))
     assert max(lengths) == max(len(pair.inputs) for pair in pairs)
 
@@ -162,3 +122,32 @@ def test_micro_batches_cover_every_turn_once_within_the_budget(count, ranks, sha
     if count > ranks:
         loads = [sum(batch.computed for batch in share) for share in shares]
         assert max(loads) < 1.25 * min(loads)
+
+
+@pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("seed", range(4))
+def test_micro_batches_are_even_and_no_more_than_the_budget_needs(seed, ranks, shared, monkeypatch):
+    pairs, budget = ragged(seed, 300 * ranks), 1500 + 700 * seed
+    even = [micro_batches(pairs, budget, shared, rank, ranks) for rank in range(ranks)]
+    monkeypatch.setattr("craft.learning.batching.FEW_POSITIONS", budget)
+    for rank, batches in enumerate(even):
+        filled = micro_batches(pairs, budget, shared, rank, ranks)
+        assert len(batches) == len(filled) > 1
+        assert [i for batch in batches for i in batch.indices] == [
+            i for batch in filled for i in batch.indices
+        ]
+        sizes = [batch.computed for batch in batches]
+        assert 0.75 * max(sizes) < min(sizes) <= max(sizes) <= budget
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("budget", [50, 600, 2000])
+def test_a_conversation_is_never_cut_and_its_keys_are_copied_once(budget, ranks):
+    talks = [conversation(seed, 16) for seed in range(6)]
+    pairs = [pair for talk in talks for pair in talk]
+    batches = [batch for rank in range(ranks) for batch in micro_batches(pairs, budget, True, rank, ranks)]
+    assert sum(len({index // 16 for index in batch.indices}) for batch in batches) == len(talks)
+    assert sum(batch.tokens for batch in batches) == sum(len(pair.inputs) for pair in pairs)
+    tree = PrefixTree([p.inputs for p in pairs], torch.device("cpu"), [len(p.response) for p in pairs])
+    assert sorted(tree.spans._lengths) == sorted(len(talk[-1].inputs) for talk in talks)

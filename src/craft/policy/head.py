@@ -60,22 +60,18 @@ def _fused_statistics() -> Callable[..., Tensor]:
 def chunked_statistics(
     hidden: Tensor, weight: Tensor, targets: Tensor, noise: Tensor, wanted: Wanted
 ) -> Tensor:
-    """`token_statistics` of `hidden @ weight.T`. The backward pass makes each chunk's logits again."""
+    """`token_statistics` of `hidden @ weight.T`.
 
-    def project(hidden: Tensor, weight: Tensor, targets: Tensor, noise: Tensor) -> Tensor:
+    The backward pass starts on the last chunk's logits, and makes each other chunk's again.
+    """
+
+    def project(hidden: Tensor, targets: Tensor, noise: Tensor) -> Tensor:
         # Single rows and views would each be compiled anew.
         statistics = _fused_statistics() if hidden.is_cuda and len(hidden) > 1 else token_statistics
         logits = linear(hidden, weight)
         return statistics(logits, targets.clone(), noise.clone(), wanted)
 
     rows = max(1, LOGITS_PER_CHUNK[hidden.device.type] // len(weight))
-    if len(hidden) <= rows:
-        return project(hidden, weight, targets, noise)
-    chunks = zip(hidden.split(rows), targets.split(rows), noise.split(rows), strict=True)
-    return torch.cat(
-        [
-            checkpoint(project, h, weight, t, n, use_reentrant=False, preserve_rng_state=False)
-            for h, t, n in chunks
-        ],
-        dim=1,
-    )
+    *chunks, last = zip(hidden.split(rows), targets.split(rows), noise.split(rows), strict=True)
+    remade = [checkpoint(project, *chunk, use_reentrant=False, preserve_rng_state=False) for chunk in chunks]
+    return torch.cat([*remade, project(*last)], dim=1)
