@@ -7,12 +7,41 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from transformers import DynamicCache
+from transformers import Cache, DynamicCache, DynamicLayer
 
 from craft.episode import TokenIds
 from craft.errors import CraftError
 from craft.policy.model import Policy
 from craft.policy.prefix_tree import PrefixTree
+
+SPARE_COLUMNS = 32
+
+
+class _RoomyLayer(DynamicLayer):
+    """Writes each new token into spare columns, where transformers' own layer copies its whole cache."""
+
+    def __init__(self, keys: Tensor, values: Tensor, length: int) -> None:
+        super().__init__()
+        self.lazy_initialization(keys, values)
+        self._hold([keys, values], length)
+
+    def _hold(self, stores: Sequence[Tensor], length: int) -> None:
+        self._stores, self._length = stores, length
+        self.keys, self.values = (store[:, :, :length] for store in stores)
+
+    def update(
+        self, key_states: Tensor, value_states: Tensor, *_: object, **__: object
+    ) -> tuple[Tensor, Tensor]:
+        stores, length = self._stores, self._length + key_states.shape[2]
+        if length > stores[0].shape[2]:
+            stores = [pad(store, (0, 0, 0, length - store.shape[2] + SPARE_COLUMNS)) for store in stores]
+        for store, states in zip(stores, (key_states, value_states), strict=True):
+            store[:, :, self._length : length] = states
+        self._hold(stores, length)
+        return self.keys, self.values
+
+    def reorder_cache(self, beam_idx: Tensor) -> None:
+        self._hold([store.index_select(0, beam_idx) for store in self._stores], self._length)
 
 
 def _left_padded(rows: Sequence[np.ndarray], device: torch.device) -> tuple[Tensor, Tensor]:
@@ -26,7 +55,7 @@ def _left_padded(rows: Sequence[np.ndarray], device: torch.device) -> tuple[Tens
 @dataclass
 class KVBatch:
     policy: Policy
-    cache: DynamicCache
+    cache: Cache
     mask: Tensor
     """[rows, length]: False on padding."""
     logits: Tensor
@@ -36,14 +65,17 @@ class KVBatch:
     def prefill(cls, policy: Policy, prompts: Sequence[TokenIds], device: torch.device) -> "KVBatch":
         """Shared prefixes are computed once; in models that cannot do that, equal prompts are."""
         if policy.share_prefixes:
-            tree = PrefixTree(prompts, device)
+            tree = PrefixTree(prompts, device, read=[1] * len(prompts))
             cache = DynamicCache()
             output = policy.model.model(**tree.model_inputs(), past_key_values=cache, use_cache=True)
             paths, mask = _left_padded(tree.paths, device)
-            for layer in cache.layers:
-                layer.keys, layer.values = (
-                    states[0].transpose(0, 1)[paths].transpose(1, 2) for states in (layer.keys, layer.values)
+            columns = pad(paths, (0, SPARE_COLUMNS))
+            for number, layer in enumerate(cache.layers):
+                keys, values = (
+                    states[0].index_select(1, columns.flatten()).unflatten(1, columns.shape).transpose(0, 1)
+                    for states in (layer.keys, layer.values)
                 )
+                cache.layers[number] = _RoomyLayer(keys, values, paths.shape[1])
             return cls(policy, cache, mask, policy.model.lm_head(output.last_hidden_state[0, paths[:, -1]]))
 
         distinct = {prompt.tobytes(): prompt for prompt in prompts}
@@ -79,11 +111,12 @@ class KVBatch:
         """Append another batch's rows. Only for policies that share prefixes: their caches are plain."""
         length = int(max(self.mask.sum(1).max(), other.mask.sum(1).max()))
 
-        def joined(first: Tensor, second: Tensor) -> Tensor:
+        def joined(first: Tensor, second: Tensor, spare: int = SPARE_COLUMNS) -> Tensor:
             # Negative padding cuts off the columns that only finished rows used.
-            return torch.cat([pad(part, (0, 0, length - part.shape[-2], 0)) for part in (first, second)])
+            return torch.cat([pad(part, (0, 0, length - part.shape[-2], spare)) for part in (first, second)])
 
-        for mine, theirs in zip(self.cache.layers, other.cache.layers, strict=True):
-            mine.keys, mine.values = joined(mine.keys, theirs.keys), joined(mine.values, theirs.values)
-        self.mask = joined(self.mask[..., None], other.mask[..., None])[..., 0]
+        for number, (mine, theirs) in enumerate(zip(self.cache.layers, other.cache.layers, strict=True)):
+            keys, values = joined(mine.keys, theirs.keys), joined(mine.values, theirs.values)
+            self.cache.layers[number] = _RoomyLayer(keys, values, length)
+        self.mask = joined(self.mask[..., None], other.mask[..., None], spare=0)[..., 0]
         self.logits = torch.cat([self.logits, other.logits])

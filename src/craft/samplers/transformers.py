@@ -12,7 +12,7 @@ from torch import Tensor
 from craft.errors import CraftError
 from craft.policy.loading import load_policy
 from craft.policy.model import Policy
-from craft.policy.weights import stream_weights
+from craft.policy.weights import copy_weights
 from craft.samplers.base import Completion, Request, Sampler, SamplerContext
 from craft.samplers.kv_batch import KVBatch
 
@@ -59,9 +59,7 @@ class TransformersSampler(Sampler):
         if not self._context.sharded:
             self._policy = policy
             return
-        parameters = dict(self._policy.to(self._context.device).model.named_parameters())
-        for name, tensor in stream_weights(policy.model):
-            parameters[name].copy_(tensor)
+        copy_weights(policy.model, self._policy.to(self._context.device).model)
 
     def sleep(self) -> None:
         if self._context.sharded:
