@@ -1,4 +1,8 @@
 # @package _global_
+defaults:
+  - _self_
+  - optional /ablation/protocol/alfworld: ${oc.select:ablation/protocol,ours} # for ablation=sdar_protocol
+
 env:
   _target_: craft.envs.alfworld.AlfWorld
   data_dir: null # null: $ALFWORLD_DATA or ~/.cache/alfworld, where the official games are fetched on first use

@@ -1,5 +1,9 @@
 # @package _global_
 # docs/search.md explains these keys.
+defaults:
+  - _self_
+  - optional /ablation/protocol/search: ${oc.select:ablation/protocol,ours} # for ablation=sdar_protocol
+
 env:
   _target_: craft.envs.search.SearchQA
   data_dir: null # null is the cache, into which missing files are downloaded

@@ -1,4 +1,8 @@
 # @package _global_
+defaults:
+  - _self_
+  - optional /ablation/protocol/webshop: ${oc.select:ablation/protocol,ours} # for ablation=sdar_protocol
+
 env:
   _target_: craft.envs.webshop.WebShop
   data_dir: null # the folder of the original's files; null downloads them to the cache

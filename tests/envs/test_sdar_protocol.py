@@ -4,9 +4,10 @@ import json
 from pathlib import Path
 
 import pytest
+from support import ROOT
 
-from craft.config import build, compose, read_settings
-from craft.envs import Action, Environment
+from craft.config import build, compose, flatten, read_settings
+from craft.envs import Action, Environment, Observation, Task
 from craft.envs.base import Reply
 from craft.envs.search import SearchQA
 from craft.envs.webshop import ToyShop, WebShop
@@ -82,3 +83,41 @@ def test_passages_as_json(tmp_path):
     expected = r'<information>{"result": "Doc 1: \"X-ray\"\nR\u00f6ntgen found it.\n"}</information>'
     assert play.send("<search>found</search>").text == expected
     assert text.facts().keys() == {"retriever", "top_k", "corpus"} < coded.facts().keys()
+
+
+SHARED = {"rollout.stop_at_action", "prompt.hint_place", "skills.path", "update.even_mini_batches"}
+OWN = {
+    "alfworld": set(),
+    "search": {"env.retriever", "env.passages"},
+    "webshop": {"env.nouns", "env.train_on_test"},
+}
+
+
+@pytest.mark.parametrize("name", OWN)
+def test_the_ablation_sets_its_benchmarks_keys_and_the_manual_names_each(name):
+    before = flatten(settings(f"experiment={name}_qwen3b").model_dump())
+    chosen = settings(f"experiment={name}_qwen3b", "ablation=sdar_protocol")
+    changed = {key: value for key, value in flatten(chosen.model_dump()).items() if before[key] != value}
+    assert changed.keys() == SHARED | OWN[name] | {"prompt.template"}
+    assert build("env", chosen.env, Environment)
+    assert settings(f"experiment={name}_qwen3b", "ablation=[a1,sdar_protocol]").prompt == chosen.prompt
+    page = (ROOT / "docs/reproducing.md").read_text()
+    for key, value in changed.items():
+        assert (
+            f"`{key}`" if key in ("skills.path", "prompt.template") else f"`{key}={value}`".lower()
+        ) in page
+
+
+@pytest.mark.parametrize("name", OWN)
+def test_its_prompts_show_each_turn_once_and_end_with_the_instructions(name, tiny_model):
+    from transformers import AutoTokenizer
+
+    from craft.rollout.prompts import PastTurn, Prompter
+
+    chosen = settings(f"experiment={name}_qwen3b", "ablation=sdar_protocol", "rollout.max_turns=77")
+    prompter = Prompter(AutoTokenizer.from_pretrained(tiny_model()), chosen)
+    past = [PastTurn(1, "", "DID1"), PastTurn(2, "SAW2", "DID2")]
+    message = prompter.student(Task("t", "TASK"), Observation("SAW3", ["CAN"]), past).message
+    parts = ["TASK", "DID1", "SAW2", "DID2", "SAW3", *(["CAN"] if name != "search" else []), "<think>"]
+    assert sorted(parts, key=message.index) == parts and all(message.count(part) == 1 for part in parts)
+    assert "77" not in message
