@@ -97,12 +97,13 @@ update:
   max_grad_norm: 1.0
   mini_batch_turns: 256
   even_mini_batches: true # false leaves the remainder, however small, to the last
-  micro_batch_tokens: 8192
+  micro_batch_tokens: auto # by the memory plan; 8192 on a CPU
   aggregation: token_mean # or turn_mean, fixed_length
   old_logp: trainer # or sampler
   importance_cap: null
   max_skipped_updates: 3
   offload: auto # or none, idle, all
+  keep_gathered: auto # or true, false: FSDP keeps whole weights between micro-batches
 
 # What the environment's baseline sets for every method.
 kl_weight: 0.01

@@ -12,6 +12,9 @@ os.environ.update(
     VLLM_CPU_KVCACHE_SPACE="1",
     VLLM_CPU_OMP_THREADS_BIND="nobind",
     GLOO_SOCKET_IFNAME="lo",
+    # On a GPU, cuBLAS and Triton would multiply float32 as TF32, which keeps 10 bits of 23.
+    NVIDIA_TF32_OVERRIDE="0",
+    TRITON_F32_DEFAULT="ieee",
 )
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
@@ -61,7 +64,6 @@ def smollm2():
 
 
 @pytest.fixture(params=["cpu", pytest.param("gpu", marks=pytest.mark.gpu)])
-def on_device(request, monkeypatch):
+def on_device(request):
     """Overrides that put a test on the CPU or, under `pytest -m gpu`, on GPUs."""
-    monkeypatch.setenv("NVIDIA_TF32_OVERRIDE", "0")
     return [f"trainer.accelerator={request.param}", "trainer.precision=32-true"]

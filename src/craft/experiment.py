@@ -17,7 +17,7 @@ from craft.envs import Environment, Observation, Task
 from craft.envs.tasks import fixed_sample, is_held_out, read_split
 from craft.errors import CraftError
 from craft.methods import Method
-from craft.policy.families import why_no_sharing
+from craft.policy.families import usable_context, why_no_sharing
 from craft.policy.source import ModelSource
 from craft.rollout.hints import Hints
 from craft.rollout.prompts import PastTurn, Prompter
@@ -128,11 +128,11 @@ class Experiment:
 
 
 def check_context(source: ModelSource, max_tokens: int) -> None:
-    context = getattr(source.config.get_text_config(), "max_position_embeddings", max_tokens)
+    context = usable_context(source.config) or max_tokens
     if max_tokens > context:
         raise CraftError(
             f"Skills, prompt.max_tokens and rollout.max_response_tokens add up to {max_tokens} tokens, "
-            f"and the model's context is {context}."
+            f"and the model's context is {context} (docs/models.md)."
         )
 
 

@@ -21,6 +21,7 @@ from craft.learning.scoring import score_turns
 from craft.learning.update import Update
 from craft.methods import Coefficients, Tokens
 from craft.planning.memory import plan_memory
+from craft.planning.remedies import AdviseOnMemory
 from craft.policy.model import Policy
 from craft.policy.weights import trained_parameters
 from craft.runs.checkpoint import loadable_states
@@ -67,7 +68,7 @@ class CraftModule(lightning.LightningModule):
         without_sync = strategy.block_backward_sync if isinstance(strategy, DDPStrategy) else nullcontext
         update = Update(self.state, self.policy, optimizer, self.loss, self.manual_backward, without_sync)
         with self.state.status.timed("update"):
-            if self._memory.offload == "idle":
+            if self.state.memory.offload == "idle":
                 move_moments(optimizer, self.device)
             metrics = update.run(episodes)
             if self.models.average:
@@ -106,15 +107,20 @@ class CraftModule(lightning.LightningModule):
             for logger in self.trainer.loggers:
                 logger.log_hyperparams(self.run.config)
         ranks = self.state.ranks = Ranks.connect()
-        self._memory = plan_memory(self.experiment, ranks)
+        self.state.memory = plan_memory(self.experiment, ranks)
         self.state.status.report("loading", 0, 1)
         # Before the trainer's weights arrive: vLLM sizes its cache by the memory that is free.
         device = self.trainer.strategy.root_device
-        self.experiment.start_sampler(device, ranks, self.run.path, self._memory.sampler_fraction)
+        self.experiment.start_sampler(device, ranks, self.run.path, self.state.memory.sampler_fraction)
+
+    def configure_callbacks(self) -> lightning.Callback:
+        return AdviseOnMemory(self.state)
 
     def configure_model(self) -> None:
         mesh = None if self.device_mesh is None else self.device_mesh["data_parallel"]
-        self.models = Models(self.experiment, self.trainer.strategy.root_device, mesh, self._memory.offload)
+        self.models = Models(
+            self.experiment, self.trainer.strategy.root_device, mesh, self.state.memory.offload
+        )
         self.policy = self.models.policy
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -123,7 +129,7 @@ class CraftModule(lightning.LightningModule):
         return torch.optim.AdamW(parameters, update.lr, weight_decay=update.weight_decay, fused=True)
 
     def _make_room_for_sampler(self) -> Policy:
-        if self._memory.offload == "idle" and self.trainer.optimizers:
+        if self.state.memory.offload == "idle" and self.trainer.optimizers:
             move_moments(self.trainer.optimizers[0], torch.device("cpu"))
         return self.policy
 

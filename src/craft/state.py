@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from lightning import LightningModule
 
+from craft.cluster.hardware import MemoryPlan
 from craft.cluster.ranks import Ranks
 from craft.experiment import Experiment
 from craft.policy.model import Policy
@@ -18,6 +19,7 @@ class RunState:
     folder: RunFolder
     status: Status = field(default_factory=Status)
     ranks: Ranks = field(default_factory=Ranks)
+    memory: MemoryPlan = field(init=False)
     step: int = 0
     """How many steps are complete."""
     evaluated_step: int | None = None

@@ -22,6 +22,7 @@ from craft.config.released import hold_settings
 from craft.datamodules.rollouts import RolloutDataModule
 from craft.experiment import Experiment
 from craft.lit_module import CraftModule
+from craft.policy.families import may_leave_weights_unused
 from craft.runs.folder import RunFolder
 from craft.runs.metrics_csv import MetricsCsv
 from craft.runs.strategies import make_strategy
@@ -37,7 +38,7 @@ def make_trainer(experiment: Experiment, **options: Any) -> lightning.Trainer:
         accelerator=hardware.devices[0].type,
         devices=[device.index for device in hardware.devices] if hardware.on_gpu else len(hardware.devices),
         num_nodes=hardware.nodes,
-        strategy=make_strategy(hardware),
+        strategy=make_strategy(hardware, may_leave_weights_unused(experiment.source.config)),
         precision="32-true",  # The policy casts its own passes, so credit and losses stay in float32.
         plugins=_cluster(),
         max_epochs=settings.steps,

@@ -14,6 +14,8 @@ _ANY, _SEARCH, _SHOP = "", "craft.envs.search.", "craft.envs.webshop."
 # Defaults that have changed what a run does: the key, the environments, and today's default.
 _CHANGED = (
     ("update.even_mini_batches", _ANY, True),
+    ("update.micro_batch_tokens", _ANY, "auto"),
+    ("update.keep_gathered", _ANY, "auto"),
     ("prompt.require_think", _SEARCH, False),
     ("evaluation.before_training", _SEARCH, False),
     ("env.penalise_chinese", _SHOP, True),
@@ -24,7 +26,7 @@ _ADDED = {
     "teacher": _TEACHER,
     "prompt": {"mode": "single", "system": None, "hint_place": "message"},
     "rollout": {"stop_at_action": True},
-    "update": {"even_mini_batches": False},
+    "update": {"even_mini_batches": False, "keep_gathered": False},
     "choices": {"teacher": "self", "base": None},
 }
 _ADDED_TO_ENV = {

@@ -105,12 +105,13 @@ class UpdateSettings(Section):
     max_grad_norm: PositiveFloat
     mini_batch_turns: PositiveInt
     even_mini_batches: bool
-    micro_batch_tokens: PositiveInt
+    micro_batch_tokens: PositiveInt | Literal["auto"]
     aggregation: Literal["token_mean", "turn_mean", "fixed_length"]
     old_logp: Literal["trainer", "sampler"]
     importance_cap: Annotated[float, Field(ge=1)] | None
     max_skipped_updates: PositiveInt
     offload: Literal["auto", "none", "idle", "all"]
+    keep_gathered: bool | Literal["auto"]
 
     @model_validator(mode="after")
     def _gap_is_corrected_once(self) -> Self:

@@ -11,6 +11,7 @@ from craft.errors import RunStopped
 from craft.learning.batching import MicroBatch, micro_batches, select
 from craft.learning.credit import by_turn, set_old
 from craft.learning.models import Models
+from craft.policy.gathering import kept_gathered
 from craft.policy.head import Wanted
 from craft.policy.model import Pair, Policy
 from craft.state import RunState
@@ -18,7 +19,7 @@ from craft.state import RunState
 
 def micro_batches_here(state: RunState, policy: Policy, pairs: Sequence[Pair]) -> list[MicroBatch]:
     """This rank's, which are counted into the step's tokens."""
-    budget = state.experiment.settings.update.micro_batch_tokens
+    budget = state.memory.micro_batch_tokens
     batches = micro_batches(pairs, budget, policy.share_prefixes, state.ranks.rank, state.ranks.size)
     for batch in batches:
         state.status.tokens.update(computed=batch.computed, batch=batch.tokens)
@@ -29,10 +30,12 @@ def micro_batches_here(state: RunState, policy: Policy, pairs: Sequence[Pair]) -
 def statistics(state: RunState, policy: Policy, pairs: Sequence[Pair], wanted: Wanted) -> list[TokenValues]:
     """For each pair, on every rank, its [tokens, rows] of `token_statistics`."""
     scored: dict[int, TokenValues] = {}
-    for batch in micro_batches_here(state, policy, pairs):
-        rows = policy(select(pairs, batch), wanted)
-        lengths = [len(pairs[index].response) for index in batch.indices]
-        scored |= zip(batch.indices, by_turn((rows if len(rows) > 3 else rows[:1]).T, lengths), strict=False)
+    with kept_gathered(policy, "scoring" in state.memory.gathered):
+        for batch in micro_batches_here(state, policy, pairs):
+            rows = policy(select(pairs, batch), wanted)
+            rows = rows if len(rows) > 3 else rows[:1]
+            lengths = [len(pairs[index].response) for index in batch.indices]
+            scored |= zip(batch.indices, by_turn(rows.T, lengths), strict=False)
     scored = {index: rows for share in state.ranks.gather(scored) for index, rows in share.items()}
     return [scored[index] for index in range(len(pairs))]
 

@@ -21,6 +21,7 @@ from craft.learning.mini_batches import mini_batches
 from craft.learning.scoring import micro_batches_here
 from craft.methods import Tokens
 from craft.objectives.aggregation import token_weights
+from craft.policy.gathering import kept_gathered
 from craft.policy.head import Wanted
 from craft.policy.model import Pair, Policy
 from craft.seeding import derive_seed
@@ -63,7 +64,8 @@ class Update:
         for number, batch in enumerate(batches):
             self.state.status.report("update", number, len(batches))
             pairs = [_pair(turns[i], derive_seed(seed, i)) for i in batch]
-            terms, seen = self._accumulate([turns[i] for i in batch], pairs)
+            with kept_gathered(self.policy, "update" in self.state.memory.gathered):
+                terms, seen = self._accumulate([turns[i] for i in batch], pairs)
             if number == 0:
                 metrics |= self._sampler_gap(turns, {batch[i]: logp for i, logp in seen.items()})
             norm = clip_gradients(group["params"], update.max_grad_norm, self.state.ranks)
