@@ -148,7 +148,7 @@ def test_the_average_and_the_evidence_resume_exactly(quick, tmp_path):
     run(tmp_path / "straight", *settings)
     run(tmp_path / "resumed", *settings, "steps=2")
     before = copy.deepcopy(checkpoint(tmp_path / "resumed"))
-    with pytest.raises(CraftError, match="teacher.weights was 'ema'"):
+    with pytest.raises(CraftError, match="weights was 'ema'"):
         run(tmp_path / "resumed", *settings, "teacher=frozen", "ckpt_path=last")
     run(tmp_path / "resumed", *settings, "ckpt_path=last")
     straight, resumed = (checkpoint(tmp_path / name) for name in ("straight", "resumed"))

@@ -17,7 +17,7 @@ def lean(student: Tensor, teacher: Tensor, sampled_bucket: Tensor) -> Tensor:
 
 
 def agreement(leans: Tensor, rewards: Tensor) -> float | None:
-    """Their correlation, scaled to variance 1 for a teacher that knows nothing. None if either is constant."""
+    """Their correlation, with variance 1 for a teacher that knows nothing. None if either is constant."""
     if len(rewards.unique()) < 2 or len(leans.unique()) < 2 or not leans.isfinite().all():
         return None
     leans, rewards = leans - leans.mean(), rewards - rewards.mean()
