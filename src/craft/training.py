@@ -16,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from craft.callbacks.controller import PhaseController
 from craft.callbacks.signals import StopOnSignal
+from craft.cluster.allocator import keep_freed_memory
 from craft.config import read_settings
 from craft.config.composing import instantiate_all
 from craft.config.released import hold_settings
@@ -34,6 +35,8 @@ _GROUPS = ("experiment", "method", "base", "teacher", "env", "model", "sampler",
 
 def make_trainer(experiment: Experiment, **options: Any) -> lightning.Trainer:
     hardware, settings = experiment.hardware, experiment.settings
+    if not hardware.on_gpu:
+        keep_freed_memory()
     return lightning.Trainer(
         accelerator=hardware.devices[0].type,
         devices=[device.index for device in hardware.devices] if hardware.on_gpu else len(hardware.devices),
