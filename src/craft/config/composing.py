@@ -15,6 +15,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from craft.config.hydra_private import read_files_as_saved
 from craft.config.settings import Node, Settings
 from craft.errors import CraftError
 
@@ -36,6 +37,7 @@ def _fastest_sampler(accelerator: str) -> str:
     return "craft.samplers.transformers.TransformersSampler"
 
 
+read_files_as_saved()
 OmegaConf.register_new_resolver("packaged", lambda name: str(_PACKAGE / name), replace=True)
 OmegaConf.register_new_resolver("fastest_sampler", _fastest_sampler, replace=True)
 
@@ -72,6 +74,8 @@ def config_errors(section: str = "") -> Iterator[None]:
         raise CraftError(f"Bad configuration: {problems}.") from error
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         raise CraftError(f"Bad configuration: {error}") from error
+    except RecursionError:
+        raise CraftError("Bad configuration: a value is nested too deeply.") from None
 
 
 def compose(overrides: Sequence[str], config_dir: Path | None = None, name: str = "config") -> DictConfig:
