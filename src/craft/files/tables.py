@@ -1,39 +1,61 @@
-"""Rows from parquet, JSON, JSON Lines and delimited text, each with its place in the file."""
+"""Rows from parquet, JSON, JSON Lines, delimited text and workbooks, each with its place in the file."""
 
-import csv
 import json
 import math
 import re
+import reprlib
 import unicodedata
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from decimal import Decimal
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from craft.errors import CraftError
-from craft.files.text import open_text
+from craft.files.grids import Row, column_name, delimited_rows, workbook_rows
+from craft.files.literals import structure
+from craft.files.text import BLANK, MAX_CHARACTERS, numbered_lines, open_text
 
-Row = tuple[str, dict[str, Any]]
-"""Where the row is, for messages, and its values under lower-case names."""
+__all__ = ["Row", "as_messages", "as_text", "column_name", "read_rows", "read_whole_rows"]
 
-MAX_CHARACTERS = 1 << 28
-"""For one line, and for a JSON document, which is read whole."""
-
-_DECODER = json.JSONDecoder(parse_float=Decimal)  # An answer of 3.10 must not become 3.1.
-_BLANK = " \t\n\r\xa0\ufeff\x1a"
-_BETWEEN_VALUES = re.compile(f"[{_BLANK},]*")
-_HEADER_LINES = 20
+_BETWEEN_VALUES = re.compile(f"[{BLANK},]*")
+_BEGINS_AS_MESSAGES = re.compile(r"""\s*\[\s*\{\s*['"\u2018\u201c](role|content)\b""")
 
 
 def read_rows(path: Path, names: Collection[str], optional: Collection[str] = ()) -> Iterator[Row]:
-    """Every row. A header is the line that has one of `names`. Parquet yields only the columns named."""
-    empty = True
-    for row in _parquet(path, {*names, *optional}) if _is_parquet(path) else _text(path, names):
-        empty = False
-        yield row
-    if empty:
-        raise CraftError(f"{path} has no rows.")
+    """Every row, under lower-case names. A header is the line that has one of `names`.
+
+    Parquet yields only the columns named. JSON's fractions are Decimals: an answer of 3.10 is not 3.1.
+    """
+    for where, values in _read(path, _kind(path), names, {*names, *optional}, Decimal):
+        named = {column_name(key): value for key, value in values.items()}
+        if len(named) < len(values):
+            raise CraftError(f"{where}: two of the names {', '.join(values)} differ only in case or spacing.")
+        yield where, named
+
+
+def read_whole_rows(path: Path, names: Collection[str]) -> Iterator[Row]:
+    """Every column under its own name, for a user's code. Cells that spell a list or a dict become one.
+
+    Under `names`, only chat messages do: a prompt may well be the text "[1, 2]".
+    """
+    kind = _kind(path)
+    for where, values in _read(path, kind, names, None, float):
+        row = {key.strip(BLANK): value for key, value in values.items()}
+        for key, cell in row.items() if kind in ("delimited", "workbook") else ():
+            if isinstance(cell, str):
+                row[key] = as_messages(cell, where) if column_name(key) in names else structure(cell, where)
+        yield where, row
+
+
+def as_messages(cell: str, where: str) -> list[dict[str, Any]] | str:
+    """The list of dicts that `cell` spells. Otherwise `cell` itself."""
+    value = structure(cell, where) if "{" in cell else cell
+    if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
+        return value
+    if _BEGINS_AS_MESSAGES.match(cell):
+        raise CraftError(f"{where}: cannot read the messages {cell!r:.60}. Write them as JSON.")
+    return cell
 
 
 def as_text(value: Any, what: str, where: str) -> str:
@@ -44,78 +66,77 @@ def as_text(value: Any, what: str, where: str) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     if type(value) not in (int, float, Decimal) or not -1e100 < value < 1e100:
-        raise CraftError(f"{where}: the {what} is {value!r:.60}. Write it as text, in quotes.")
+        raise CraftError(f"{where}: the {what} is {reprlib.repr(value):.60}. Write it as text, in quotes.")
     return str(int(value)) if value == int(value) else str(value)
 
 
-def _name(column: str) -> str:
-    return column.strip(_BLANK).lower().replace(" ", "_").replace("-", "_")
-
-
-def _named(values: dict[str, Any], where: str) -> Row:
-    named = {_name(key): value for key, value in values.items()}
-    if len(named) < len(values):
-        raise CraftError(f"{where}: two of the names {', '.join(values)} differ only in case or spacing.")
-    return where, named
-
-
-def _is_parquet(path: Path) -> bool:
+def _kind(path: Path) -> str:
     try:
         with path.open("rb") as stream:
             magic = stream.read(4)
     except OSError as error:
         raise CraftError(f"Cannot read {path}: {error.strerror or error}") from error
-    if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-        raise CraftError(f"{path} is a workbook or a zip archive. Save it as CSV, or unpack it.")
-    return magic == b"PAR1" or path.suffix.lower() == ".parquet"
+    if magic == b"\xd0\xcf\x11\xe0":
+        raise CraftError(
+            f"{path} is an old or a locked workbook. Save it as CSV, or as .xlsx with no password."
+        )
+    if magic == b"PK\x03\x04":
+        return "workbook"
+    if magic == b"PAR1" or path.suffix.lower() == ".parquet":
+        return "parquet"
+    opening = next(filter(None, (line.strip(BLANK) for _, line in numbered_lines(path))), "")
+    if not opening:
+        raise CraftError(f"{path} has no rows.")
+    if opening[0] == "{" and (opening[-1] == "}" or (opening != "{" and ".jsonl" in path.name.lower())):
+        return "json lines"
+    return "json" if opening[0] in "[{" or ".json" in path.name.lower() else "delimited"
 
 
-def _parquet(path: Path, wanted: Collection[str]) -> Iterator[Row]:
+def _read(
+    path: Path, kind: str, names: Collection[str], wanted: set[str] | None, number: Callable[[str], Any]
+) -> Iterator[Row]:
+    if kind == "parquet":
+        rows = _parquet(path, wanted)
+    elif kind.startswith("json"):
+        decoder = json.JSONDecoder(parse_float=number)
+        texts = numbered_lines(path) if kind == "json lines" else [(1, _document(path))]
+        values = (value for line, text in texts for value in _json_values(path, line, text, decoder))
+        rows = (row for where, value in values for row in _objects(value, where, names))
+    else:
+        rows = (workbook_rows if kind == "workbook" else delimited_rows)(path, names)
+    try:
+        if (first := next(rows, None)) is None:
+            raise CraftError(f"{path} has no rows.")
+        yield from chain([first], rows)
+    except RecursionError:
+        raise CraftError(f"{path} is nested too deeply.") from None
+
+
+def _parquet(path: Path, wanted: set[str] | None) -> Iterator[Row]:
     import pyarrow
     from pyarrow.parquet import ParquetFile
 
     try:
         with ParquetFile(path) as table:
-            columns = [column for column in table.schema_arrow.names if _name(column) in wanted] or None
-            batches = table.iter_batches(4096, columns=columns)
+            columns = [c for c in table.schema_arrow.names if column_name(c).split(".")[0] in (wanted or ())]
+            batches = table.iter_batches(4096, columns=columns or None)
             for number, values in enumerate(chain.from_iterable(b.to_pylist() for b in batches), 1):
-                yield _named(values, f"{path}, row {number}")
+                yield f"{path}, row {number}", values
     except (pyarrow.ArrowException, OSError, UnicodeError) as error:
         raise CraftError(f"{path} is not a whole parquet file: {error}") from error
 
 
-def _lines(path: Path, stream: IO[str]) -> Iterator[tuple[int, str]]:
-    for number, line in enumerate(iter(lambda: stream.readline(MAX_CHARACTERS), ""), 1):
-        if len(line) == MAX_CHARACTERS:
-            raise CraftError(f"{path}, line {number}: over {MAX_CHARACTERS:,} characters. Use JSON Lines.")
-        yield number, line.lstrip("\ufeff")
-
-
-def _text(path: Path, names: Collection[str]) -> Iterator[Row]:
+def _document(path: Path) -> str:
     with open_text(path) as stream:
-        lines = _lines(path, stream)
-        start, first = next(((n, line) for n, line in lines if line.strip(_BLANK)), (0, ""))
-        opening = first.strip(_BLANK)
-        if not opening:
-            return
-        lines = chain([(start, first)], lines)
-        if opening[0] not in "[{" and ".json" not in path.name.lower():
-            yield from _delimited(path, lines, names)
-            return
-        if opening[0] == "{" and (opening[-1] == "}" or (opening != "{" and ".jsonl" in path.name.lower())):
-            values = chain.from_iterable(_json_values(path, *line) for line in lines)
-        else:
-            rest = stream.read(MAX_CHARACTERS)
-            if len(rest) == MAX_CHARACTERS:
-                raise CraftError(f"{path} has over {MAX_CHARACTERS:,} characters. Use JSON Lines.")
-            values = chain(_json_values(path, start, first + rest))
-        for where, value in values:
-            yield from _objects(value, where, names)
+        text = stream.read(MAX_CHARACTERS)
+    if len(text) == MAX_CHARACTERS:
+        raise CraftError(f"{path} has over {MAX_CHARACTERS:,} characters. Use JSON Lines.")
+    return text
 
 
-def _json_values(path: Path, line: int, text: str) -> Iterator[tuple[str, Any]]:
+def _json_values(path: Path, line: int, text: str, decoder: json.JSONDecoder) -> Iterator[tuple[str, Any]]:
     """The values that follow one another in `text`, or those of its array, each with its own line."""
-    first_line, text = line, text.rstrip(_BLANK)
+    first_line, text = line, text.rstrip(BLANK)
     position, counted, in_array = 0, 0, False
     while (position := _skip(text, position)) < len(text):
         line, counted = line + text.count("\n", counted, position), position
@@ -123,7 +144,7 @@ def _json_values(path: Path, line: int, text: str) -> Iterator[tuple[str, Any]]:
             position, in_array = position + 1, not in_array
             continue
         try:
-            value, position = _DECODER.raw_decode(text, position)
+            value, position = decoder.raw_decode(text, position)
         except json.JSONDecodeError as error:
             raise CraftError(
                 f"{path}, line {first_line + error.lineno - 1}: not JSON ({error.msg}: column {error.colno})."
@@ -144,52 +165,13 @@ def _objects(value: object, where: str, names: Collection[str]) -> Iterator[Row]
     """The object itself, or the rows of a wrapper such as `{"data": [...]}`."""
     if not isinstance(value, dict):
         raise CraftError(f'{where}: expected an object such as {{"{next(iter(names))}": ...}}.')
-    row = _named(value, where)
-    if row[1].keys().isdisjoint(names):
+    if all(column_name(key) not in names for key in value):
         lists = [v for v in value.values() if isinstance(v, list) and v and isinstance(v[0], dict)]
-        if len(lists) == 1:
-            for number, item in enumerate(lists[0], 1):
+        if len(lists) == 1 or [] in (value.get("paragraphs"), value.get("qas")):
+            # SQuAD's paragraphs take their article's title.
+            shared = {"title": value.get("title")} if "paragraphs" in value else {}
+            for number, item in enumerate(chain(*lists), 1):
+                item = shared | item if isinstance(item, dict) and "context" in item else item
                 yield from _objects(item, f"{where}, item {number}", names)
             return
-    yield row
-
-
-def _header(path: Path, head: list[tuple[int, str]], names: Collection[str]) -> tuple[int, str]:
-    """The header's position in `head`, and its delimiter. Titles and notes may stand above it."""
-    for position, (_, line) in enumerate(head):
-        splits = {d: next(csv.reader([line[:10_000]], delimiter=d, skipinitialspace=True)) for d in ",;\t|"}
-        fitting = [d for d, cells in splits.items() if any(_name(cell) in names for cell in cells)]
-        if fitting:
-            return position, max(fitting, key=lambda d: len(splits[d]))
-    raise CraftError(f"{path}, line {head[0][0]}: expected a header with a column named {next(iter(names))}.")
-
-
-def _delimited(path: Path, lines: Iterator[tuple[int, str]], names: Collection[str]) -> Iterator[Row]:
-    head = list(islice(lines, _HEADER_LINES))
-    position, delimiter = _header(path, head, names)
-    start = head[position][0]
-    body = (line.rstrip("\x1a") for _, line in chain(head[position:], lines))
-    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True, strict=True)
-    where = f"{path}, line {start}"
-    try:
-        header = [_name(cell) for cell in next(reader)]
-        if repeated := [name for name in header if name and header.count(name) > 1]:
-            raise CraftError(f"{where}: two columns are named {repeated[0]}.")
-        for number, line in head[:position]:
-            filled = [cell for cell in next(csv.reader([line[:10_000]], delimiter=delimiter)) if cell.strip()]
-            if len(filled) >= max(2, sum(map(bool, header))):
-                raise CraftError(f"{path}, line {number}: this looks like a row, but is above the header.")
-        width = max(column for column, name in enumerate(header, 1) if name)
-        while True:
-            where = f"{path}, line {start + reader.line_num}"
-            if (cells := next(reader, None)) is None:
-                return
-            if any(cell.strip(_BLANK) for cell in cells[width:]):
-                raise CraftError(
-                    f"{where}: {len(cells)} cells under {width} columns. "
-                    f"Put quotes round text that contains {delimiter!r}."
-                )
-            if any(cell.strip(_BLANK) for cell in cells) and list(map(_name, cells)) != header:
-                yield where, dict(zip(header, cells, strict=False))
-    except csv.Error as error:
-        raise CraftError(f"{where}: {error}. Check the quotes in this row.") from error
+    yield where, value

@@ -15,6 +15,10 @@ from filelock import FileLock
 
 from craft.errors import CraftError
 
+MAX_CHARACTERS = 1 << 28
+"""For one line, one cell, and a JSON document, which is read whole."""
+BLANK = " \t\n\r\xa0\ufeff\x1a"
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -93,6 +97,16 @@ def open_text(path: Path) -> Iterator[IO[str]]:
 def read_text(path: Path) -> str:
     with open_text(path) as stream:
         return stream.read()
+
+
+def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
+    with open_text(path) as stream:
+        for number, line in enumerate(iter(lambda: stream.readline(MAX_CHARACTERS), ""), 1):
+            if len(line) == MAX_CHARACTERS:
+                raise CraftError(
+                    f"{path}, line {number}: over {MAX_CHARACTERS:,} characters. Use JSON Lines."
+                )
+            yield number, line.lstrip("\ufeff")
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from pyarrow import parquet
 
 from craft.envs.search.questions import exact_match, read_questions
 from craft.errors import CraftError
-from craft.files import tables
+from craft.files import tables, text
 
 CLEAN = [("Who, then, found X-rays?", ("Röntgen", "W. Röntgen")), ("When was the landing?", ("1969",))]
 ROWS = [
@@ -103,6 +103,7 @@ def test_a_bad_row_is_refused_with_file_line_and_cause(tmp_path, name, content, 
 @pytest.mark.parametrize("content", [json.dumps(ROWS), json.dumps(ROWS, indent=1)])
 def test_an_oversized_document_is_refused(tmp_path, monkeypatch, content):
     monkeypatch.setattr(tables, "MAX_CHARACTERS", 100)
+    monkeypatch.setattr(text, "MAX_CHARACTERS", 100)
     with pytest.raises(CraftError, match="over 100 characters"):
         read(tmp_path, "a.json", content)
 
@@ -159,9 +160,9 @@ TEXT = st.text("ab ,;\"'\n\té|", min_size=1, max_size=12).map(lambda text: f"x{
     delimiter=st.sampled_from(",;\t|"),
 )
 def test_every_row_becomes_a_task_with_its_own_id(tmp_path_factory, rows, delimiter):
-    text = io.StringIO()
-    csv.writer(text, delimiter=delimiter).writerows([("id", "question", "answer"), *rows])
-    tasks = read(tmp_path_factory.getbasetemp(), "rows.csv", text.getvalue())
+    saved = io.StringIO()
+    csv.writer(saved, delimiter=delimiter).writerows([("id", "question", "answer"), *rows])
+    tasks = read(tmp_path_factory.getbasetemp(), "rows.csv", saved.getvalue())
     assert [(task.text, *task.data) for task in tasks] == [row[1:] for row in rows]
     assert len({task.id for task in tasks}) == len(rows)
 

@@ -18,7 +18,7 @@ from craft.files.tables import as_text, read_rows
 from craft.files.text import cache_dir, write_text
 
 _VERSION = 2
-_TEXT = ("contents", "content", "text", "passage")
+_TEXT = ("contents", "content", "text", "passage", "context")
 _OFFSET = struct.Struct("<Q")
 _SAMPLE_BYTES = 1 << 16
 
@@ -75,14 +75,20 @@ def _sample(path: Path) -> str:
 
 
 def read_passages(paths: Sequence[Path]) -> Iterator[str]:
+    """A row with only a title is kept, as a dense index finds passages by their number."""
     for path in paths:
+        any_text = False
         for where, row in read_rows(path, _TEXT, ("title",)):
-            name = next((name for name in _TEXT if name in row), _TEXT[0])
-            if not (text := as_text(row.get(name), "passage", where)):
-                raise CraftError(f"{where}: no passage. A row needs contents, or title and text.")
+            texts = ((name, as_text(row[name], "passage", where)) for name in _TEXT if name in row)
+            name, text = next((pair for pair in texts if pair[1]), ("", ""))
             title = as_text(row.get("title"), "title", where)
+            if not (text or title):
+                raise CraftError(f"{where}: no passage. A row needs contents, or title and text.")
+            any_text = any_text or bool(text)
             has_title = name == "contents" and text.lstrip('"').startswith(title)
             yield f'"{title}"\n{text}' if title and not has_title else text
+        if not any_text:
+            raise CraftError(f"{path} has titles and no passage. Name the column of passages text.")
 
 
 class Corpus:
