@@ -23,6 +23,8 @@ class Request:
     seed: int
     max_tokens: int | None = None
     """Fewer than the context's `max_response_tokens`, for a reply that goes on."""
+    stops: bool = True
+    """False for a rehearsal's reply, which ends only at `max_tokens`."""
 
 
 @dataclass(frozen=True)

@@ -23,8 +23,10 @@ BATCH_LIMITS = {"max_num_batched_tokens": 8192, "max_num_seqs": 256}
 """What the memory estimate assumes. vLLM's own defaults grow with the GPU."""
 
 
-def stop_rules(context: SamplerContext) -> dict[str, Any]:
+def stop_rules(context: SamplerContext, request: Request) -> dict[str, Any]:
     """vLLM looks for stop texts in its own decoding, which must show the tags that ours does."""
+    if not request.stops:
+        return {"ignore_eos": True}
     return {
         "stop": list(context.stop),
         "stop_token_ids": sorted(context.source.end_ids),
@@ -200,7 +202,7 @@ class VllmSampler(Sampler):
             temperature=request.temperature,
             seed=request.seed,
             max_tokens=request.max_tokens or self._context.max_response_tokens,
-            **stop_rules(self._context),
+            **stop_rules(self._context, request),
             logprobs=0,
             output_kind=RequestOutputKind.FINAL_ONLY,
         )

@@ -155,7 +155,7 @@ class VllmServerSampler(Sampler):
             "temperature": request.temperature,
             "seed": request.seed,
             "max_tokens": request.max_tokens or context.max_response_tokens,
-            **stop_rules(context),
+            **stop_rules(context, request),
             "logprobs": 0,
             "return_token_ids": True,
             "return_tokens_as_token_ids": True,
