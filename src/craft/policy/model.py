@@ -11,6 +11,7 @@ from transformers import PreTrainedModel
 
 from craft.episode import TokenIds
 from craft.policy.head import Wanted, chunked_statistics, token_statistics
+from craft.policy.last_layer import skip_unread
 from craft.policy.prefix_tree import PrefixTree
 
 
@@ -40,6 +41,8 @@ class Policy(nn.Module):
         self.model = model
         self.compute_dtype = dtype
         self.share_prefixes = share_prefixes
+        if share_prefixes:
+            skip_unread(model)
         self.eval()
 
     def train(self, mode: bool = True) -> Self:
@@ -67,7 +70,7 @@ class Policy(nn.Module):
             return chunked_statistics(hidden, weight, targets, noise, wanted)
 
     def _shared_hidden_states(self, pairs: Sequence[Pair], device: torch.device) -> Tensor:
-        tree = PrefixTree([pair.inputs for pair in pairs], device)
+        tree = PrefixTree([pair.inputs for pair in pairs], device, [len(pair.response) for pair in pairs])
         hidden = self.model.model(**tree.model_inputs(), use_cache=False).last_hidden_state[0]
         read = [path[len(pair.prompt) - 1 :] for pair, path in zip(pairs, tree.paths, strict=True)]
         return hidden.index_select(0, torch.from_numpy(np.concatenate(read)).to(device))
