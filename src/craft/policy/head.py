@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import linear
 from torch.utils.checkpoint import checkpoint
+
+from craft.policy.products import linear
 
 LOGITS_PER_CHUNK = {"cpu": 1 << 23, "cuda": 1 << 27}
 _NEVER = -1e4  # A log-probability of nothing that keeps gradients finite.

@@ -14,7 +14,7 @@ from craft.errors import CraftError
 from craft.policy.model import Policy
 from craft.policy.prefix_tree import PrefixTree
 
-SPARE_COLUMNS = 32
+SPARE_COLUMNS = 16
 
 
 class _RoomyLayer(DynamicLayer):

@@ -1,0 +1,55 @@
+"""Large float32 products on a CPU with AVX-512 go to oneDNN. PyTorch's default, MKL, is slower on AMD's."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from craft.policy.torch_private import onednn_product
+
+HAS_FASTER_PRODUCT = (
+    torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
+)
+LARGE_WEIGHT = 1 << 18  # oneDNN takes milliseconds to prepare each new shape.
+_FEW_ROWS = 64
+
+
+def _product(rows: Tensor, weight: Tensor) -> Tensor:
+    if len(rows) <= _FEW_ROWS:  # It lays its second operand out anew, so that should be the small one.
+        return onednn_product(weight, rows).T.clone(memory_format=torch.contiguous_format)
+    return onednn_product(rows, weight)
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, weight: Tensor) -> Tensor:
+        ctx.save_for_backward(rows if ctx.needs_input_grad[1] else None, weight)
+        return _product(rows, weight)
+
+    @staticmethod
+    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        rows, weight = ctx.saved_tensors
+        return (
+            onednn_product(slope, weight.T) if ctx.needs_input_grad[0] else None,
+            onednn_product(slope.T, rows.T) if ctx.needs_input_grad[1] else None,
+        )
+
+
+def linear(states: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    in_float32 = states.dtype == weight.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+    pays = HAS_FASTER_PRODUCT and weight.numel() >= LARGE_WEIGHT and states.numel() > 0
+    if not (pays and states.is_cpu and in_float32):
+        return nn.functional.linear(states, weight, bias)
+    output = _Product.apply(states.reshape(-1, weight.shape[1]), weight).view(*states.shape[:-1], -1)
+    return output if bias is None else output + bias
+
+
+class _Linear(nn.Linear):
+    def forward(self, input: Tensor) -> Tensor:
+        return linear(input, self.weight, self.bias)
+
+
+def use_faster_products(model: nn.Module) -> None:
+    for module in model.modules():
+        if type(module) is nn.Linear and module.weight.numel() >= LARGE_WEIGHT:
+            module.__class__ = _Linear
