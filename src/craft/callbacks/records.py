@@ -17,7 +17,7 @@ VERSION = 1
 _PER_TOKEN = ("old_logp", "teacher_logp", "ref_logp", "credit")
 
 
-def _turn_record(turn: Turn, token_text: Callable[[int], str]) -> dict[str, object]:
+def _turn_record(turn: Turn, token_text: Callable[[int], str], conversation: bool) -> dict[str, object]:
     ids = turn.token_ids.tolist()
     record: dict[str, object] = {
         "prompt": turn.prompt,
@@ -28,6 +28,9 @@ def _turn_record(turn: Turn, token_text: Callable[[int], str]) -> dict[str, obje
         "token_ids": ids,
         "tokens": [token_text(token) for token in ids],
     }
+    if conversation:
+        shown = ("role", "name", "content")
+        record["messages"] = [{key: str(m[key]) for key in shown if key in m} for m in turn.messages]
     for name in _PER_TOKEN:
         if (values := getattr(turn, name)) is not None:
             # Nine digits give a float32 back exactly.
@@ -47,7 +50,9 @@ def _episode_record(episode: Episode, group: int, token_text: Callable[[int], st
         "reward": episode.reward,
         "success": episode.success,
         "score": episode.score,
-        "turns": [_turn_record(turn, token_text) for turn in episode.turns],
+        **({"conversation": True} if episode.conversation else {}),
+        **({"figures": episode.figures} if episode.figures else {}),
+        "turns": [_turn_record(turn, token_text, episode.conversation) for turn in episode.turns],
     }
 
 

@@ -3,14 +3,17 @@
   craft play
   craft play experiment=alfworld_qwen3b --split valid_unseen --task 7
 
-Type an action, or a whole reply with its tags. /teacher shows the teacher's prompt; /quit ends the game.
+Type an action, or a whole reply with its tags or tool calls.
+/teacher shows the teacher's prompt; /quit ends the game.
 """
 
+import json
 import os
 import re
 import sys
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from craft.commands.arguments import override_parser
@@ -77,34 +80,54 @@ def _play(
     env: "Environment", task: "Task", prompter: "Prompter", skills: str | None, shown: bool, max_turns: int
 ) -> str:
     """Returns how the episode ended. `shown` is whether the student sees the skills too."""
+    import numpy as np
+
+    from craft.envs.base import Progress
+    from craft.episode import Episode, Turn
     from craft.rollout.prompts import PastTurn
 
     past: list[PastTurn] = []
+    episode, unfinished = Episode(task, conversation=prompter.converses(task)), "Out of turns"
     with closing(env.play(task)) as play:
         observation = next(play)
-        reward = observation.reward
+        episode.reward = observation.reward
         while not observation.done and len(past) < max_turns:
             student = prompter.student(task, observation, past)
+            if not prompter.fits(student):
+                unfinished = "Out of tokens (prompt.max_tokens)"
+                break
             teacher = None if skills is None else prompter.with_skills(student, skills)
-            if not past:
+            if not past and teacher:
                 _show("Teacher's prompt", teacher)
             _show(f"Student's prompt, turn {len(past) + 1} of {max_turns}", (shown and teacher) or student)
             if not all(action in student.message for action in observation.actions):
                 print(printable(f"\nNot in the prompt, but on offer: {'; '.join(observation.actions)}"))
-            if (reply := _read_reply(env.stop, teacher)) is None:
+            if (typed := _read_reply(env.stop, teacher)) is None:
                 return f"\nLeft after {len(past)} turns."
+            text = typed.encode(errors="replace").decode()
+            ids = np.array(prompter.tokenizer.encode(text, add_special_tokens=False), np.int32)
+            reply = prompter.read(task, typed, ids, prefilled=False)
             action = env.parse(reply)
             if not action.valid:
                 print("That reply is malformed. It is played, and a model would be penalised for it.")
-            past.append(PastTurn(len(past) + 1, observation.text, action.text))
+            past.append(PastTurn(len(past) + 1, observation.text, action.text, student, ids))
+            turn = Turn(
+                student.message, typed, action.text, action.valid, student.ids, ids, np.zeros(0, "f4")
+            )
+            episode.turns.append(replace(turn, messages=student.messages, answer=reply.message))
             try:
                 observation = play.send(action.text)
             except StopIteration:
                 raise CraftError(f"{type(env).__name__}.play returned before it yielded done=True.") from None
-            reward += observation.reward
-    outcome = "Success" if observation.success else "No success" if observation.done else "Out of turns"
-    score = "" if observation.score is None else f", score {100 * observation.score:.0f}"
-    return printable(f"\n{observation.text}\n\n{outcome} after {len(past)} turns: reward {reward:g}{score}.")
+            episode.reward += observation.reward
+    episode.success, episode.score = observation.success, observation.score
+    if (judged := env.judge([episode], Progress())[0]) is None:
+        return f"\nNo reward applies after {len(past)} turns."
+    outcome = "Success" if judged.success else "No success" if observation.done else unfinished
+    score = "" if judged.score is None else f", score {100 * judged.score:.0f}"
+    summary = f"{outcome} after {len(past)} turns: reward {judged.reward:g}{score}."
+    parts = [f"{name}: {value:g}" for name, value in judged.figures.items()]
+    return printable("\n".join([f"\n{observation.text}\n", *parts, summary]))
 
 
 def _show(title: str, prompt: "Prompt | None") -> None:
@@ -112,7 +135,16 @@ def _show(title: str, prompt: "Prompt | None") -> None:
         print("\nThere is no teacher's prompt, as skills.path is not set.")
         return
     shortened = ", shortened to fit" if prompt.shortened else ""
-    print(f"\n--- {title} ({len(prompt.ids)} tokens{shortened}) ---\n{printable(prompt.message)}")
+    print(f"\n--- {title} ({len(prompt.ids)} tokens{shortened}) ---")
+    if prompt.opening and prompt.hint_tokens:
+        print(printable(f"{prompt.opening.front}{prompt.opening.message}\n[...]"))
+    for tool in () if prompt.opening else prompt.tools:
+        print(printable(f"[offered] {json.dumps(tool['function'], ensure_ascii=False)}"))
+    if prompt.front:
+        print(printable(prompt.front), end="")
+    for message in prompt.messages:
+        alone = len(prompt.messages) == 1 and message["role"] == "user"
+        print(printable(message["content"] if alone else f"[{message['role']}] {message['content']}"))
 
 
 def _read_reply(stops: Sequence[str], teacher: "Prompt | None") -> str | None:

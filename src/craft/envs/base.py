@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 
-from craft.episode import Task
+from craft.episode import Episode, Message, Task
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,14 @@ class Observation:
     success: bool = False
     score: float | None = None
     """Partial credit from 0 to 1, where the benchmark reports one. The episode keeps the last."""
+    messages: Sequence[Message] = ()
+    """What a conversation goes on with in place of `text`, such as tools' results."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    steps_done: int = 0
+    steps: int = 0
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,10 @@ class Reply(str):
 
     whole: str
     """With the reasoning."""
+    message: Message
+    """With the tool calls parsed, where the task has tools."""
+    problem: str = ""
+    """Why they could not be."""
 
 
 def whole(response: str) -> str:
@@ -72,6 +84,10 @@ class Environment(ABC):
         """The action in a response, from which the reasoning has been taken out."""
         text = tagged(response, "action")
         return Action("", valid=False) if text is None else Action(text)
+
+    def judge(self, episodes: Sequence[Episode], progress: Progress) -> Sequence[Episode | None]:
+        """The last word on a rank's finished episodes, for rewards that come in batches. None drops one."""
+        return episodes
 
     def prepare(self) -> None:  # noqa: B027
         """Fetch, index and check what is needed, before any model loads. Every rank calls it."""

@@ -4,6 +4,8 @@ import logging
 import math
 from collections import deque
 from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from multiprocessing.pool import ThreadPool
 from queue import Empty, SimpleQueue
@@ -12,12 +14,12 @@ import numpy as np
 
 from craft.config.settings import RolloutSettings
 from craft.envs import Environment, Observation, Play, Task
-from craft.envs.base import Reply
+from craft.envs.base import Progress
 from craft.episode import Episode, TokenIds, Turn
 from craft.errors import EnvironmentUnavailable
 from craft.policy.prefix_tree import prefix_order
-from craft.rollout.prompts import PastTurn, Prompt, Prompter
-from craft.rollout.replies import Ending, without_reasoning
+from craft.rollout.prompts import PastTurn, Prompt, Prompter, Scene
+from craft.rollout.replies import Ending
 from craft.samplers import Completion, Request, Sampler
 from craft.seeding import derive_seed
 
@@ -71,6 +73,7 @@ class EpisodeLoop:
     on_progress: Callable[[int], None] = lambda finished: None
     """Told how many episodes have ended. It may raise, to abandon the rollout."""
     end_ids: Collection[int] = ()
+    progress: Progress = field(default_factory=Progress)
 
     def run(self, jobs: Sequence[Job]) -> Played:
         self._played = Played([None] * len(jobs))
@@ -78,6 +81,10 @@ class EpisodeLoop:
         self._open: dict[int, _Attempt] = {}
         self._sampling = 0
         self._requests: list[Request] = []
+        self._unprompted: list[tuple[_Attempt, Scene]] = []
+        self._prompting: tuple[list[_Attempt], Future[list[Prompt]]] | None = None
+        self._tokenising = ThreadPoolExecutor(1)
+        self._judges = type(self.env).judge is not Environment.judge
         ends = {*self.end_ids, self.prompter.tokenizer.eos_token_id}
         limit = self.settings.max_response_tokens
         self._ending = Ending(self.decode, ends, self.env.stop, limit, self.prompter.prefill)
@@ -97,11 +104,25 @@ class EpisodeLoop:
         finally:
             if self._pool is not None:
                 self._pool.terminate()
+            self._tokenising.shutdown()
             self.sampler.finish()
+        if self._judges:
+            self._judge()
         return self._played
 
+    def _judge(self) -> None:
+        played = {index: episode for index, episode in enumerate(self._played.episodes) if episode}
+        judged = self.env.judge(list(played.values()), self.progress) if played else []
+        for index, episode in zip(played, judged, strict=True):
+            self._played.episodes[index] = episode
+            if episode is None:
+                self._played.errors.append(f"task {played[index].task.id}: no reward applies to it")
+            elif not self.keep_turns:
+                episode.turns = []
+
     def _begin(self, index: int, job: Job, number: int) -> None:
-        self._open[index] = _Attempt(index, job, number, Episode(job.task))
+        episode = Episode(job.task, conversation=self.prompter.converses(job.task))
+        self._open[index] = _Attempt(index, job, number, episode)
         self._send(self._open[index], None)
 
     def _send(self, attempt: _Attempt, action: str | None) -> None:
@@ -131,12 +152,22 @@ class EpisodeLoop:
             self._observed.put((attempt, observation))
 
     def _submit_observed(self) -> None:
-        while not self._observed.empty() or (self._open and not self._requests and not self._sampling):
+        """Prompts are tokenised during one poll of the sampler. Always one, so that batches repeat."""
+        self._take_prompts()
+        while not self._observed.empty() or (
+            self._open and not (self._unprompted or self._requests or self._sampling)
+        ):
             attempt, observation = self._next_observed()
             if isinstance(observation, BaseException):
                 self._fail(attempt, observation)
             else:
                 self._observe(attempt, observation)
+        if self._unprompted:
+            attempts, scenes = zip(*self._unprompted, strict=True)
+            self._prompting = list(attempts), self._tokenising.submit(self.prompter.students, scenes)
+            self._unprompted = []
+        if not (self._requests or self._sampling):
+            self._take_prompts()
         requests, self._requests = self._requests, []
         self._sampling += len(requests)
         # Neighbours in this order share prefixes, which is what prefill and the prefix cache reuse.
@@ -170,13 +201,32 @@ class EpisodeLoop:
         if observation.score is not None:
             episode.score = float(observation.score)
         if observation.done or len(attempt.past) >= self.settings.max_turns:
-            self._played.episodes[attempt.index] = episode
-            del self._open[attempt.index]
+            self._end(attempt)
+        else:
+            attempt.seen = observation.text
+            self._unprompted.append((attempt, Scene(job.task, observation, attempt.past, job.student_skills)))
+
+    def _end(self, attempt: _Attempt, out_of_tokens: bool = False) -> None:
+        if attempt.episode.conversation:
+            attempt.episode.figures["out_of_tokens"] = float(out_of_tokens)
+        if out_of_tokens and attempt.play is not None:
+            with suppress(Exception):  # The episode is whole, whatever its clean-up does.
+                attempt.play.close()
+        self._played.episodes[attempt.index] = attempt.episode
+        del self._open[attempt.index]
+
+    def _take_prompts(self) -> None:
+        if self._prompting is None:
             return
-        attempt.seen = observation.text
-        attempt.prompt = self.prompter.student(job.task, observation, attempt.past)
-        if job.student_skills is not None:
-            attempt.prompt = self.prompter.with_skills(attempt.prompt, job.student_skills)
+        (attempts, prompts), self._prompting = self._prompting, None
+        for attempt, prompt in zip(attempts, prompts.result(), strict=True):
+            if self.prompter.fits(prompt):
+                self._start_reply(attempt, prompt)
+            else:
+                self._end(attempt, out_of_tokens=True)
+
+    def _start_reply(self, attempt: _Attempt, prompt: Prompt) -> None:
+        attempt.prompt, job = prompt, attempt.job
         turn = len(attempt.past)
         ids = np.array(job.script[turn] if turn < len(job.script) else (), np.int32)
         reply = Completion(attempt.index, ids, np.full(len(ids), np.nan, np.float32))
@@ -212,14 +262,13 @@ class EpisodeLoop:
         prompt = attempt.prompt
         assert prompt is not None
         response = self.decode(completion.token_ids.tolist())
-        reply = Reply(without_reasoning(self.prompter.prefill + response))
-        reply.whole = response
+        reply = self.prompter.read(attempt.job.task, response, completion.token_ids)
         try:
             action = self.env.parse(reply)
         except Exception as error:
             self._observed.put((attempt, error))
             return
-        if self.keep_turns:
+        if self.keep_turns or self._judges:
             turn = Turn(
                 prompt=prompt.message,
                 response=response,
@@ -230,7 +279,11 @@ class EpisodeLoop:
                 sampler_logp=completion.logp,
                 shortened=prompt.shortened,
                 observation=attempt.seen,
+                messages=prompt.messages,
+                answer=reply.message,
             )
             attempt.episode.turns.append(turn)
-        attempt.past.append(PastTurn(len(attempt.past) + 1, attempt.seen, action.text))
+        ids = completion.token_ids
+        closed = len(ids) > 0 and int(ids[-1]) in self._ending.end_ids
+        attempt.past.append(PastTurn(len(attempt.past) + 1, attempt.seen, action.text, prompt, ids, closed))
         self._send(attempt, action.text)

@@ -1,4 +1,4 @@
-"""The one place where text becomes tokens."""
+"""What the student and the teacher are shown in each turn."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,13 +11,31 @@ from transformers import PreTrainedTokenizerBase
 
 from craft.config.settings import Settings
 from craft.envs import Observation, Task
-from craft.episode import Episode, TokenIds
+from craft.envs.base import Reply
+from craft.episode import Episode, Message, TokenIds, ToolSchema
 from craft.errors import CraftError
-from craft.rollout.replies import open_reasoning
+from craft.rollout.chat import QUESTION, SLOT, ChatFormat
+from craft.rollout.replies import open_reasoning, reasoning_in, without_reasoning
+from craft.rollout.tool_calls import CallParser
 
-_SLOT = "CRAFT-MESSAGE-SLOT"
 _STUDENT_NAMES = {"task", "observation", "actions", "history", "turn"}
 _TEACHER_NAMES = {"skills", "prompt"}
+
+
+@dataclass(frozen=True)
+class Prompt:
+    message: str
+    """In a conversation, only what is new since the last reply. So are `messages`."""
+    ids: TokenIds
+    shortened: bool
+    messages: Sequence[Message] = ()
+    tools: Sequence[ToolSchema] = ()
+    opening: "Prompt | None" = None
+    """The first prompt of the conversation that this one continues."""
+    hint_tokens: int = 0
+    """They come on top of `max_tokens`, so that teacher and student see the same history."""
+    front: str = ""
+    """A hint that stands before the chat template."""
 
 
 @dataclass(frozen=True)
@@ -25,13 +43,21 @@ class PastTurn:
     number: int
     observation: str
     action: str
+    prompt: Prompt | None = None
+    """With `reply_ids`, what a conversation goes on from."""
+    reply_ids: Sequence[int] | TokenIds = ()
+    closed: bool = False
+    """Whether the reply's last token is an end token."""
 
 
 @dataclass(frozen=True)
-class Prompt:
-    message: str
-    ids: TokenIds
-    shortened: bool
+class Scene:
+    """All that a turn's prompt is made from."""
+
+    task: Task
+    observation: Observation
+    past: Sequence[PastTurn]
+    skills: str | None = None
 
 
 def _compile(key: str, source: str, names: set[str]) -> jinja2.Template:
@@ -45,93 +71,172 @@ def _compile(key: str, source: str, names: set[str]) -> jinja2.Template:
     return jinja.from_string(source)
 
 
+def _joined(messages: Sequence[Message]) -> str:
+    return "\n\n".join(message["content"] for message in messages if message["role"] != "system")
+
+
 class Prompter:
-    """Renders a turn as one user message under the model's chat template."""
+    """A turn is one user message, or in a conversation the last turn's ids and the messages since."""
 
     def __init__(self, tokenizer: PreTrainedTokenizerBase, settings: Settings) -> None:
-        prompt = settings.prompt
-        self.tokenizer = tokenizer
-        self.history = prompt.history
-        self.max_tokens = prompt.max_tokens
-        self._require_think = prompt.require_think
-        self._student = _compile("prompt.template", prompt.template, _STUDENT_NAMES)
+        self._settings = prompt = settings.prompt
+        self.tokenizer, self.history, self.max_tokens = tokenizer, prompt.history, prompt.max_tokens
+        self._templates = {
+            key: _compile(f"prompt.{key}", getattr(prompt, key), _STUDENT_NAMES)
+            for key in ("template", "next_template")
+        }
         self._teacher = _compile("prompt.teacher_template", prompt.teacher_template, _TEACHER_NAMES)
-        shown = self._teacher.render(skills=f"1{_SLOT}", prompt=f"2{_SLOT}")
-        if f"1{_SLOT}" not in shown or f"2{_SLOT}" not in shown:
+        shown = self._teacher.render(skills=f"1{SLOT}", prompt=f"2{SLOT}").strip()
+        if f"1{SLOT}" not in shown or f"2{SLOT}" not in shown:
             raise CraftError("prompt.teacher_template must show both {{ skills }} and {{ prompt }}.")
-        if not tokenizer.chat_template:
-            raise CraftError(f"{tokenizer.name_or_path} has no chat template. Use an instruction model.")
-        chat = tokenizer.apply_chat_template(
-            [{"role": "user", "content": _SLOT}],
-            tokenize=False,
-            add_generation_prompt=True,
-            **settings.model.chat_options,
-        )
-        self._opening, _, self._closing = chat.partition(_SLOT)
-        self.prefill = open_reasoning(self._closing)
-        self._control_tokens = [t.content for t in tokenizer.added_tokens_decoder.values() if t.special]
+        if prompt.hint_place == "before_template" and not shown.endswith(f"2{SLOT}"):
+            raise CraftError(
+                "With prompt.hint_place=before_template, prompt.teacher_template must end in {{ prompt }}."
+            )
+        self.chat = ChatFormat(tokenizer, settings.model.chat_options)
+        self.prefill = open_reasoning(self.chat.closing)
+        self._parsers: dict[bool, CallParser] = {}
+        if prompt.system and SLOT not in self.chat.render([{"role": "system", "content": SLOT}, QUESTION]):
+            raise CraftError("prompt.system is set, and the model's chat template shows no system message.")
+        if prompt.mode == "chat":
+            self.chat.bridge([QUESTION])
+
+    def converses(self, task: Task) -> bool:
+        return self._settings.mode == "chat" or bool(task.messages or task.tools)
+
+    def fits(self, prompt: Prompt) -> bool:
+        """Only a conversation's later prompts may not, as nothing can be taken out of them."""
+        return len(prompt.ids) - prompt.hint_tokens <= self.max_tokens
 
     def student(self, task: Task, observation: Observation, past: Sequence[PastTurn]) -> Prompt:
-        """Past `max_tokens`, the oldest history goes first, then the end of the observation."""
-        shown = list(past[max(0, len(past) - self.history) :])
-        for dropped in range(len(shown) + 1):
-            prompt = self._render(task, observation, shown[dropped:], len(past) + 1, shortened=dropped > 0)
-            if len(prompt.ids) <= self.max_tokens:
-                return prompt
-        while observation.text or observation.actions:
-            if len(observation.text) >= sum(map(len, observation.actions)):
-                observation = replace(observation, text=observation.text[: len(observation.text) * 3 // 4])
-            else:
-                kept = len(observation.actions) * 3 // 4
-                observation = replace(observation, actions=observation.actions[:kept])
-            prompt = self._render(task, observation, [], len(past) + 1, shortened=True)
-            if len(prompt.ids) <= self.max_tokens:
-                return prompt
-        raise CraftError(
-            f"Task {task.id} and the instructions alone take {len(prompt.ids)} tokens. "
-            f"Raise prompt.max_tokens from {self.max_tokens}."
-        )
+        return self.students([Scene(task, observation, past)])[0]
+
+    def students(self, scenes: Sequence[Scene]) -> list[Prompt]:
+        prompts = [
+            prompt if prompt.opening or self.fits(prompt) else self._shortened(scene)
+            for scene, prompt in zip(scenes, self._whole(scenes), strict=True)
+        ]
+        hints = {n: s.skills for n, s in enumerate(scenes) if s.skills is not None and not prompts[n].opening}
+        hinted = dict(zip(hints, self._hinted([(prompts[n], hints[n]) for n in hints]), strict=True))
+        return [hinted.get(n, prompt) for n, prompt in enumerate(prompts)]
 
     def with_skills(self, prompt: Prompt, skills: str) -> Prompt:
-        """The teacher's prompt. Skills come on top of `max_tokens`, so both see the same history."""
-        message = self._teacher.render(skills=skills, prompt=prompt.message).strip()
-        return Prompt(message, self.encode(message), prompt.shortened)
+        """The teacher's prompt. In a conversation the hint stands in the opening."""
+        (hinted,) = self._hinted([(prompt.opening or prompt, skills)])
+        if prompt.opening is None:
+            return hinted
+        ids = np.concatenate([hinted.ids, prompt.ids[len(prompt.opening.ids) :]])
+        return replace(prompt, ids=ids, opening=hinted, hint_tokens=hinted.hint_tokens)
 
     def teacher_prompts(self, episode: Episode, hint: str) -> list[TokenIds]:
         """For each turn, the ids under which the teacher scores its reply."""
-        prompts = (Prompt(turn.prompt, turn.prompt_ids, turn.shortened) for turn in episode.turns)
-        return [self.with_skills(prompt, hint).ids for prompt in prompts]
+        turns, tools = episode.turns, episode.task.tools
+        openings = turns[:1] if episode.conversation else turns
+        prompts = (Prompt(t.prompt, t.prompt_ids, t.shortened, t.messages, tools) for t in openings)
+        ids = [prompt.ids for prompt in self._hinted([(prompt, hint) for prompt in prompts])]
+        later = turns[len(openings) :]
+        return ids + [np.concatenate([ids[0], turn.prompt_ids[len(turns[0].prompt_ids) :]]) for turn in later]
 
-    def encode(self, message: str) -> TokenIds:
-        message = message.encode(errors="replace").decode()  # Tokenizers refuse lone surrogates.
-        if any(token in message for token in self._control_tokens):
-            # A page or a reply that spells out a control token must stay text.
-            ids = self._ids(self._opening) + self._ids(message, as_text=True) + self._ids(self._closing)
-        else:
-            ids = self._ids(self._opening + message + self._closing)
-        return np.array(ids, dtype=np.int32)
+    def read(self, task: Task, response: str, ids: TokenIds, prefilled: bool = True) -> Reply:
+        """What the environment is given of a response. One that a person typed is not `prefilled`."""
+        text = self.prefill + response if prefilled else response
+        reply = Reply(without_reasoning(text))
+        reply.whole, reply.message = response, {"role": "assistant", "content": response}
+        if task.tools or (task.messages and getattr(self.tokenizer, "response_template", None)):
+            self._parser(task).read(reply, reasoning_in(text), ids, task.tools)
+        return reply
 
     def reasoned(self, response: str) -> bool:
         """Whether the reply has its `<think>` block, counting what the chat template wrote for it."""
-        whole = self._closing + response
-        return not self._require_think or "</think>" in whole.partition("<think>")[2]
+        whole = self.chat.closing + response
+        return not self._settings.require_think or "</think>" in whole.partition("<think>")[2]
 
-    def _ids(self, text: str, as_text: bool = False) -> list[int]:
-        return self.tokenizer.encode(
-            text, add_special_tokens=False, split_special_tokens=as_text, verbose=False
-        )
+    def _parser(self, task: Task) -> CallParser:
+        if (key := bool(task.tools)) not in self._parsers:
+            self._parsers[key] = CallParser(self.chat, task.tools)
+        return self._parsers[key]
 
-    def _render(
-        self, task: Task, observation: Observation, history: list[PastTurn], turn: int, shortened: bool
-    ) -> Prompt:
+    def _whole(self, scenes: Sequence[Scene], dropped: int = 0) -> list[Prompt]:
+        drafts = [self._draft(scene, dropped) for scene in scenes]
+        encoded = self.chat.encode([text for _, text, _ in drafts])
+        prompts = []
+        for scene, (messages, _, closes), ids in zip(scenes, drafts, encoded, strict=True):
+            prompt = Prompt(_joined(messages), ids, False, messages, scene.task.tools)
+            if before := self._continued(scene):
+                last = scene.past[-1]
+                reply = np.asarray(last.reply_ids, np.int32)
+                bridge = self.chat.after(int(reply[-1]) if last.closed else None, ids, closes)
+                ids, opening = np.concatenate([before.ids, reply, bridge]), before.opening or before
+                prompt = replace(prompt, ids=ids, opening=opening, hint_tokens=before.hint_tokens)
+            prompts.append(prompt)
+        return prompts
+
+    def _continued(self, scene: Scene) -> Prompt | None:
+        return scene.past[-1].prompt if scene.past and self.converses(scene.task) else None
+
+    def _draft(self, scene: Scene, dropped: int) -> tuple[list[Message], str, bool]:
+        """The turn's new messages, their text, and whether that opens with the last reply's end token."""
+        task = scene.task
+        if self._continued(scene):
+            messages = list(scene.observation.messages) or [self._message("next_template", scene, dropped)]
+            return messages, *self.chat.bridge(messages, task.tools)
+        messages = list(task.messages) or [self._message("template", scene, dropped)]
+        if self._settings.system and messages[0]["role"] != "system":
+            messages.insert(0, {"role": "system", "content": self._settings.system})
+        if task.tools:
+            self._parser(task)  # A model that cannot call them is refused at the first prompt.
+        return messages, self.chat.render(messages, task.tools), False
+
+    def _message(self, key: str, scene: Scene, dropped: int) -> Message:
         try:
-            message = self._student.render(
-                task=task.text,
-                observation=observation.text,
-                actions=observation.actions,
-                history=history,
-                turn=turn,
-            ).strip()
+            text = self._templates[key].render(
+                task=scene.task.text,
+                observation=scene.observation.text,
+                actions=scene.observation.actions,
+                history=list(scene.past[max(0, len(scene.past) - self.history) + dropped :]),
+                turn=len(scene.past) + 1,
+            )
         except jinja2.TemplateError as error:
-            raise CraftError(f"prompt.template: {error}") from error
-        return Prompt(message, self.encode(message), shortened)
+            raise CraftError(f"prompt.{key}: {error}") from error
+        return {"role": "user", "content": text.strip()}
+
+    def _shortened(self, scene: Scene) -> Prompt:
+        """Past `max_tokens`, the oldest history goes first, then the end of the observation."""
+        dropped, seen = 0, scene.observation
+        while True:
+            (prompt,) = self._whole([replace(scene, observation=seen)], dropped)
+            if self.fits(prompt):
+                return replace(prompt, shortened=True)
+            if dropped < min(self.history, len(scene.past)):
+                dropped += 1
+            elif seen.text and len(seen.text) >= sum(map(len, seen.actions)):
+                seen = replace(seen, text=seen.text[: len(seen.text) * 3 // 4])
+            elif seen.actions:
+                seen = replace(seen, actions=seen.actions[: len(seen.actions) * 3 // 4])
+            else:
+                raise CraftError(
+                    f"Task {scene.task.id} and the instructions alone take {len(prompt.ids)} tokens. "
+                    f"Raise prompt.max_tokens from {self.max_tokens}."
+                )
+
+    def _hinted(self, pairs: Sequence[tuple[Prompt, str]]) -> list[Prompt]:
+        """Each opening prompt with its hint."""
+        in_front = self._settings.hint_place == "before_template"
+        drafts, texts = [], []
+        for prompt, hint in pairs:
+            messages = list(prompt.messages) or [{"role": "user", "content": prompt.message}]
+            if in_front:
+                front = self._teacher.render(skills=hint, prompt=SLOT).rpartition(SLOT)[0]
+                drafts.append(replace(prompt, front=front))
+                texts.append(self.chat.as_text(front))
+                continue
+            at = max((n for n, message in enumerate(messages) if message["role"] == "user"), default=0)
+            content = self._teacher.render(skills=hint, prompt=messages[at]["content"]).strip()
+            messages[at] = {**messages[at], "content": content}
+            drafts.append(replace(prompt, message=_joined(messages), messages=messages))
+            texts.append(self.chat.render(messages, prompt.tools))
+        prompts = []
+        for draft, ids in zip(drafts, self.chat.encode(texts), strict=True):
+            ids = np.concatenate([ids, draft.ids]) if in_front else ids
+            prompts.append(replace(draft, ids=ids, hint_tokens=draft.hint_tokens + len(ids) - len(draft.ids)))
+        return prompts

@@ -14,7 +14,7 @@ _REASONING_TAGS = [
     ("<|channel|>analysis<|message|>", "<|end|>"),  # gpt-oss
 ]
 _REASONING = re.compile(
-    "|".join(rf"{re.escape(start)}.*?(?:{re.escape(end)}\s*|\Z)" for start, end in _REASONING_TAGS),
+    "|".join(rf"{re.escape(start)}(.*?)(?:{re.escape(end)}\s*|\Z)" for start, end in _REASONING_TAGS),
     re.DOTALL | re.IGNORECASE,
 )
 
@@ -22,6 +22,10 @@ _REASONING = re.compile(
 def without_reasoning(text: str) -> str:
     """Reasoning that is never closed takes all the rest."""
     return _REASONING.sub("", text)
+
+
+def reasoning_in(text: str) -> str:
+    return "\n".join("".join(block) for block in _REASONING.findall(text)).strip()
 
 
 def open_reasoning(text: str) -> str:

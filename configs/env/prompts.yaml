@@ -1,0 +1,30 @@
+# @package _global_
+# Your own prompts, reward functions and tools. docs/extending.md explains the keys.
+env:
+  _target_: craft.envs.prompts.Prompts
+  train: null # files, hf://OWNER/NAME or module.function
+  test: null # null holds out test_share of train
+  test_share: 0.1
+  reward: null # module.function, or a list
+  reward_weights: null
+  success_at: 1.0 # for the first function that applies
+  tools: []
+  tool_timeout: 30 # seconds
+  tool_output_characters: 4000
+  tool_threads: 16
+
+rollout:
+  max_turns: 8 # without tools there is one
+  max_response_tokens: 1024
+  max_failure_rate: 1.0 # an episode that no function scores is left out
+
+prompt:
+  mode: chat
+  max_tokens: 3072
+
+advantage:
+  over: episodes
+  malformed_penalty: 0.0 # the reward functions alone decide
+
+evaluation:
+  headline: reward

@@ -1,0 +1,71 @@
+"""Finding and calling a user's functions."""
+
+import asyncio
+import inspect
+import pkgutil
+import threading
+import traceback
+from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
+from functools import cache
+from typing import Any
+
+from craft.errors import CraftError
+
+Function = Callable[..., Any]
+
+_FILE_ENDINGS = {"jsonl", "ndjson", "json", "csv", "tsv", "txt", "parquet", "xlsx", "xls", "gz"}
+
+
+def names_function(source: object) -> bool:
+    """Whether `source` reads as `module.function`, and not as a file's name."""
+    parts = str(source).split(".")
+    return len(parts) > 1 and all(map(str.isidentifier, parts)) and parts[-1].lower() not in _FILE_ENDINGS
+
+
+def find_function(key: str, name: str) -> Function:
+    try:
+        function = pkgutil.resolve_name(":".join(name.rsplit(".", 1)))
+    except (Exception, SystemExit) as error:  # Importing runs the user's code.
+        raise CraftError(
+            f"Cannot import {key}={name}: {describe(error)}. "
+            "Write module.function, for a module that is installed or in the working folder."
+        ) from error
+    if not callable(function):
+        raise CraftError(f"{key}={name} is a {type(function).__name__}, not a function.")
+    return function
+
+
+def describe(error: BaseException) -> str:
+    """With the line that raised, as the traceback is not shown."""
+    frames = [f for f in traceback.extract_tb(error.__traceback__)[1:] if "importlib" not in f.filename]
+    lines = [f" ({f.filename}, line {f.lineno})" for f in frames if f.filename != pkgutil.__file__]
+    return f"{type(error).__name__}: {error}{''.join(lines[-1:])}"
+
+
+@cache
+def _event_loop() -> asyncio.AbstractEventLoop:
+    """One for the whole run, as clients that async functions keep are bound to their loop."""
+    loop = asyncio.new_event_loop()
+    threading.Thread(target=loop.run_forever, daemon=True).start()
+    return loop
+
+
+_starting = threading.Lock()
+
+
+async def _awaited(result: Awaitable[Any]) -> Any:
+    try:
+        return await result
+    except SystemExit as error:  # It would end the loop.
+        raise RuntimeError(f"it called sys.exit({error})") from error
+
+
+def begun(result: Any) -> Future[Any]:
+    """A function's result. That of an async function is worked out in the background."""
+    if inspect.isawaitable(result):
+        with _starting:
+            return asyncio.run_coroutine_threadsafe(_awaited(result), _event_loop())
+    done: Future[Any] = Future()
+    done.set_result(result)
+    return done

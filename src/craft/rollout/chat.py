@@ -1,0 +1,100 @@
+"""Messages as tokens, under the model's own chat template."""
+
+import re
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+
+import jinja2
+import numpy as np
+from transformers import PreTrainedTokenizerBase
+
+from craft.episode import Message, TokenIds, ToolSchema
+from craft.errors import CraftError
+
+SLOT = "CRAFT-MESSAGE-SLOT"
+DATE = datetime(2025, 1, 1)
+"""For templates that print today's date. A run must not change at midnight."""
+QUESTION: Message = {"role": "user", "content": "A question."}
+
+_CUT = "\ufdd0"
+"""No token spans it. Unicode keeps this code point for internal use."""
+
+
+def _cut_inside(tokens: Sequence[str], text: str) -> str:
+    present = [re.escape(token) for token in tokens if token in text]
+    return re.sub(f"(?={'|'.join(present)})(.)", rf"\1{_CUT}", text) if present else text
+
+
+def call_of(name: str) -> Message:
+    """A reply that calls a tool, with the slot as its argument."""
+    function = {"name": name, "arguments": {"text": SLOT}}
+    call = {"type": "function", "id": "call00000", "function": function}
+    return {"role": "assistant", "content": "", "tool_calls": [call]}
+
+
+class ChatFormat:
+    """Text that spells out a control token stays text, so that a page or a tool cannot forge a turn."""
+
+    def __init__(self, tokenizer: PreTrainedTokenizerBase, options: Mapping[str, object]) -> None:
+        if not tokenizer.chat_template:
+            raise CraftError(f"{tokenizer.name_or_path} has no chat template. Use an instruction model.")
+        self.tokenizer = tokenizer
+        self._options = {"strftime_now": DATE.strftime, **options}
+        added = tokenizer.added_tokens_decoder
+        self._special = {number: token.content for number, token in added.items() if token.special}
+        self._controls = list(self._special.values())
+        # Such as </tool_response>, which Qwen does not mark as special.
+        self._tags = [t.content for t in added.values() if t.special or re.match(r"[<\[]", t.content)]
+        self.closing = self.render([{"role": "user", "content": SLOT}]).partition(SLOT)[2]
+        """What the template writes between a message and its reply."""
+
+    def as_text(self, text: str, role: str = "user") -> str:
+        text = text.encode(errors="replace").decode().replace(_CUT, "")  # Tokenizers refuse lone surrogates.
+        return _cut_inside(self._tags if role == "tool" else self._controls, text)
+
+    def render(self, messages: Sequence[Message], tools: Sequence[ToolSchema] = (), asks: bool = True) -> str:
+        """For `encode`. With `asks`, it ends where the model's reply begins."""
+        chat = [{**m, "content": self.as_text(m["content"], m["role"])} for m in messages]
+        try:
+            return self.tokenizer.apply_chat_template(
+                chat, tools=list(tools) or None, tokenize=False, add_generation_prompt=asks, **self._options
+            )
+        except (jinja2.TemplateError, TypeError, ValueError) as error:
+            roles = ", ".join(message["role"] for message in messages)
+            raise CraftError(f"The model's chat template refuses the messages {roles}: {error}") from error
+
+    def encode(self, texts: Sequence[str]) -> list[TokenIds]:
+        """In one call, which the tokenizer spreads over threads. Siblings' equal texts count once."""
+        parts = [text.split(_CUT) for text in texts]
+        pieces = list(dict.fromkeys(piece for text in parts for piece in text))
+        if not pieces:
+            return []
+        rows = self.tokenizer(pieces, add_special_tokens=False, return_attention_mask=False, verbose=False)
+        ids = {piece: np.array(row, np.int32) for piece, row in zip(pieces, rows["input_ids"], strict=True)}
+        return [np.concatenate([ids[piece] for piece in text]) for text in parts]
+
+    def bridge(self, messages: Sequence[Message], tools: Sequence[ToolSchema] = ()) -> tuple[str, bool]:
+        """The text from the end of a reply to the start of the next, and whether it opens with an end token.
+
+        It is rendered after a stand-in for the reply, so the template cannot rewrite what was sampled.
+        """
+        first = messages[0]
+        reply = {"role": "assistant", "content": SLOT}
+        earlier = [QUESTION, call_of(first.get("name", "tool")) if first["role"] == "tool" else reply]
+        alone = self.render(earlier, tools, asks=False).partition(SLOT)[2].rstrip()
+        _, found, after = self.render([*earlier, *messages], tools).partition(SLOT)
+        if not found:
+            raise CraftError("The model's chat template drops earlier replies, so it holds no conversation.")
+        if first["role"] != "tool":
+            return after, bool(alone)
+        closer = max((token for token in self._controls if alone.endswith(token)), key=len, default="")
+        if not after.startswith(rest_of_call := alone.removesuffix(closer)):
+            raise CraftError("The model's chat template rewrites a tool call once its result follows.")
+        return after.removeprefix(rest_of_call), bool(closer)
+
+    def after(self, end: int | None, bridge: TokenIds, closes: bool) -> TokenIds:
+        """The bridge without its end token, where the model has written `end` for it."""
+        for place, token in enumerate(bridge[:2].tolist() if end is not None else ()):
+            if token == end or (closes and token in self._special):
+                return bridge[place + 1 :]
+        return bridge

@@ -1,0 +1,59 @@
+"""Where a reply ends, and what of it is played."""
+
+import pytest
+from scripted import Speaker, ids_of, loop_for, prompter_for, tokenizer_with
+from support import CHATML
+
+from craft.envs import Environment, Observation, Task
+from craft.rollout.loop import Job
+
+QUOTE = "not <action>wait</action> or <action>run</action>"
+TAGS = ["<think>", "</think>", "<action>", "</action>"]
+
+
+class Once(Environment):
+    def tasks(self, split):
+        return [Task("t", "Think inside <think>, then act.")]
+
+    def play(self, task):
+        yield Observation("here")
+        yield Observation("end", done=True)
+
+
+def turn_of(tokenizer, text, script=(), **rollout):
+    env, prompter = Once(), prompter_for(tokenizer, mode="single", require_think=True)
+    speaker = Speaker(tokenizer, text, env.stop)
+    job = Job(env.tasks("train")[0], 0, script=[ids_of(tokenizer, begun) for begun in script])
+    (turn,) = loop_for(env, prompter, speaker, **rollout).run([job]).episodes[0].turns
+    assert len(turn.sampler_logp) == len(turn.token_ids)
+    return turn
+
+
+@pytest.mark.parametrize("special", [[], TAGS])
+@pytest.mark.parametrize("prefill", ["", "<think>\n"])
+def test_an_action_quoted_in_reasoning_neither_ends_the_reply_nor_is_played(tiny_model, special, prefill):
+    template = CHATML.replace("assistant\n", "assistant\n" + prefill)
+    reply = f"{'' if prefill else '<think>'}{QUOTE}</think><action>look</action>"
+    turn = turn_of(tokenizer_with(tiny_model(), template, special), reply + " and on<|im_end|>")
+    assert (turn.response, turn.action, turn.valid) == (reply, "look", True)
+
+
+@pytest.mark.parametrize(
+    "reasoning", ["So. <THINK>{}</THINK>", "[THINK]{}[/THINK]", "<|channel>thought\n{}<channel|>"]
+)
+def test_other_marks_of_reasoning_count_too(tiny_model, reasoning):
+    reply = reasoning.format(QUOTE) + "<action>look</action>"
+    turn = turn_of(tokenizer_with(tiny_model()), reply + " and on")
+    assert (turn.response, turn.action) == (reply, "look")
+
+
+@pytest.mark.parametrize(("ending", "limit"), [("<|im_end|>", 999), (" and on" * 20, 40)])
+def test_reasoning_that_never_closes_plays_nothing_and_keeps_the_limit(tiny_model, ending, limit):
+    turn = turn_of(tokenizer_with(tiny_model()), f"<think>{QUOTE}{ending}", max_response_tokens=limit)
+    assert (turn.action, turn.valid) == ("", False)
+    assert len(turn.token_ids) == limit or turn.response == f"<think>{QUOTE}"
+
+
+def test_stop_text_that_a_script_began_ends_the_reply(tiny_model):
+    turn = turn_of(tokenizer_with(tiny_model()), "ion> and <action>run</action>", ["<action>look</act"])
+    assert turn.response == "<action>look</action>"
