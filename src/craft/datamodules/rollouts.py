@@ -9,6 +9,7 @@ import lightning
 import torch
 
 from craft.envs import Task
+from craft.envs.base import Progress
 from craft.envs.tasks import tasks_for_step
 from craft.episode import Episode, Group, Turn
 from craft.errors import CraftError, RunStopped
@@ -159,6 +160,7 @@ class RolloutDataModule(lightning.LightningDataModule):
             end_ids=experiment.source.end_ids,
             keep_turns=phase != "evaluation",
             on_progress=on_progress,
+            progress=Progress(self.state.step, experiment.settings.steps),
         )
         self.state.ready_sampler()
         started = time.perf_counter()

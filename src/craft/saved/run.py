@@ -20,6 +20,7 @@ import craft
 from craft.config import CONFIG_DIR, compose, config_errors, flatten
 from craft.config.composing import take
 from craft.config.settings import ModelSettings, Settings
+from craft.envs.prompts.functions import names_function
 from craft.errors import CraftError, printable
 from craft.policy.source import ModelSource
 from craft.runs.checkpoint import differences, read_checkpoint
@@ -59,6 +60,11 @@ def _needs_consent(key: str, value: object) -> bool:
         return leaf not in _PLAIN_ENGINE_KEYS or not isinstance(value, int | float)
     if path[:2] == ["env", "options"]:  # A collection's game may take the name of a data set or a host.
         return not isinstance(value, int | float)
+    if key in ("env.reward", "env.tools"):
+        return bool(value)
+    sources = value if isinstance(value, list) else [value]
+    if key in ("env.train", "env.test") and any(map(names_function, sources)):
+        return True
     if leaf in ("url", "urls") or key == "env.id":
         return True
     reaches_out = leaf in ("_target_", "mirror", "encoder") or "://" in str(value)
