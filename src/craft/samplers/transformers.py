@@ -85,7 +85,8 @@ class TransformersSampler(Sampler):
             ):
                 row.tokens.append(token)
                 row.logp.append(value)
-                if self._has_ended(row.tokens) or len(row.tokens) == row.request.max_tokens:
+                stopped = row.request.stops and self._has_ended(row.tokens)
+                if stopped or len(row.tokens) == row.request.max_tokens:
                     ids, values = np.array(row.tokens, np.int32), np.array(row.logp, np.float32)
                     finished.append(Completion(row.request.id, ids, values))
                 else:
