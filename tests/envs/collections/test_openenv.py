@@ -1,0 +1,104 @@
+"""Against OpenEnv's own server, which runs under the Python that CRAFT_TEST_OPENENV names."""
+
+import os
+import random
+import subprocess
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import lightning
+import pytest
+from support import checkpoint, free_port, metrics, run
+
+from craft.errors import CraftError
+
+
+@contextmanager
+def serving(sessions, action):
+    if not (python := os.environ.get("CRAFT_TEST_OPENENV")):
+        pytest.skip("CRAFT_TEST_OPENENV does not name a Python that has openenv")
+    command = [python, Path(__file__).with_name("counting_server.py"), str(sessions), action]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            server.overrides = ["env=openenv", f"env.url=http://127.0.0.1:{int(server.stdout.readline())}"]
+            yield server
+        finally:
+            server.kill()
+
+
+@pytest.fixture(scope="module")
+def server():
+    """With fewer sessions than a step has episodes."""
+    with serving(2, "text") as server:
+        yield server
+
+
+@pytest.mark.extras
+def test_it_trains_and_resumes(server, resumes_exactly):
+    rows = metrics(resumes_exactly(*server.overrides, "env.sessions=4"))
+    assert rows[1]["rollout/episodes"] == 6
+
+
+@pytest.mark.extras
+def test_what_the_model_sees_and_earns(server, environment):
+    env = environment(*server.overrides)
+    task = env.tasks("test")[0]
+    total = random.Random(task.data).randrange(10**6)
+    with closing(env.play(task)) as game:
+        assert next(game).text == f"prompt: Go on from {total}.\nsecret: 7"
+        letter = next(letter for letter in "abcdef" if (total + ord(letter)) % 6 == 3)
+        last = game.send(env.parse(f" {letter}\n").text)
+        assert (last.done, last.reward, last.success) == (True, 1, True)
+    with closing(environment(*server.overrides, "env.show=[prompt]").play(task)) as game:
+        assert next(game).text == f"Go on from {total}."
+        with pytest.raises(Exception, match="the game crashed"):
+            game.send("crash")
+    with pytest.raises(CraftError, match=r"env\.show names promt"):
+        environment(*server.overrides, "env.show=[promt]")
+
+
+@pytest.mark.extras
+def test_a_server_that_ignores_the_seed_is_announced(server, environment, monkeypatch):
+    said = []
+    monkeypatch.setattr("craft.envs.openenv.log.warning", lambda text, *_: said.append(text))
+    environment(*server.overrides)
+    assert not any("siblings" in text for text in said)
+    environment(*server.overrides, "+env.options.careless=true")
+    assert any("siblings" in text for text in said)
+
+
+class Kill(lightning.Callback):
+    server = None
+
+    def on_train_batch_end(self, *_):
+        self.server.kill()
+        self.server.wait()
+
+
+@pytest.mark.extras
+def test_typed_actions_and_a_killed_server(environment, brief, tmp_path, monkeypatch):
+    monkeypatch.setattr("craft.envs.openenv._PAUSES", (0.01,))
+    with serving(1, "typed") as server:
+        env = environment(*server.overrides, "env.show=[prompt]")
+        task = env.tasks("test")[0]
+        with closing(env.play(task)) as game:
+            assert '"amount"' in next(game).text
+            assert not env.parse("five {").valid and "no JSON" in game.send("").text
+            assert "amount: Input should be a valid integer" in game.send('{"amount": "x"}').text
+            seen = game.send(env.parse('Not {"amount": 1} but {oh} {"amount": 5}.').text)
+            assert seen.text == f"Now {random.Random(task.data).randrange(10**6) + 5}."
+
+        monkeypatch.setattr(Kill, "server", server)
+        monkeypatch.setattr("support.Kill", Kill, raising=False)
+        later = "steps=9", "callbacks.checkpoints.every=9", "+callbacks.kill._target_=support.Kill"
+        with pytest.raises(CraftError, match=r"OpenEnv server at .* is down"):
+            run(tmp_path, *server.overrides, *brief, *later, "env.sessions=1")
+    assert checkpoint(tmp_path)["global_step"] == 1
+
+
+def test_no_server_is_refused_before_the_run(environment):
+    with pytest.raises(CraftError, match="must begin with http"):
+        environment("env=openenv", "env.url=localhost:8000")
+    pytest.importorskip("websockets")
+    with pytest.raises(CraftError, match="No OpenEnv server answers"):
+        environment("env=openenv", f"env.url=ws://127.0.0.1:{free_port()}/ws")
