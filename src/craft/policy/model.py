@@ -13,6 +13,7 @@ from craft.episode import TokenIds
 from craft.policy.head import Wanted, chunked_statistics, token_statistics
 from craft.policy.last_layer import skip_unread
 from craft.policy.prefix_tree import PrefixTree
+from craft.policy.products import use_faster_products
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Policy(nn.Module):
         self.model = model
         self.compute_dtype = dtype
         self.share_prefixes = share_prefixes
+        use_faster_products(model)
         if share_prefixes:
             skip_unread(model)
         self.eval()
