@@ -10,6 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 from scripted import ids_of, loop_for, prompter_for, tokenizer_with
+from support import metrics, records, same_weights
 
 from craft.config import compose, read_settings
 from craft.envs.base import Progress, Reply
@@ -167,6 +168,16 @@ def test_a_saved_file_reads_like_the_rows_themselves(tmp_path, source, name, con
     assert read(tmp_path / name) == read(f"{HERE}.{source.__name__}")
 
 
+def test_a_spreadsheets_numbers_are_those_that_were_typed(tmp_path):
+    text = "prompt,answer,code,version\na,42.0,007,2.0\nb,3.5E+00,1,2.0.1\nc,1.969E+03,2,\n"
+    (tmp_path / "a.csv").write_text(text)
+    found = [list(columns.values()) for _, _, columns in read(tmp_path / "a.csv")]
+    assert found == [["42", "007", "2.0"], ["3.5", "1", "2.0.1"], ["1969", "2", ""]]
+    (tmp_path / "a.csv").write_text(text + "Total,2014.5,,\n")
+    with pytest.raises(CraftError, match="line 5 is a footer"):
+        read(tmp_path / "a.csv")
+
+
 @pytest.mark.extras
 def test_a_hugging_face_data_set_reads_like_its_rows(tmp_path, monkeypatch):
     datasets = pytest.importorskip("datasets")
@@ -279,3 +290,45 @@ def test_a_named_model_gets_no_setting_of_the_demos(monkeypatch):
     monkeypatch.setattr("importlib.util.find_spec", lambda name, *_: name == "vllm" or None)
     assert settings.trainer.accelerator == "auto" and compose(named).sampler._target_.endswith("VllmSampler")
     assert compose([*named, "trainer=cpu"]).sampler._target_.endswith("TransformersSampler")
+
+
+@pytest.mark.slow
+def test_the_commands_run_from_a_folder_of_the_users_files(craft, refusal, tiny_model, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "train.jsonl").write_text(as_lines(ROWS))
+    (tmp_path / "my_rewards.py").write_text(
+        "def even(completions, **others):\n    return [float(len(c) % 2 == 0) for c in completions]\n"
+        "def step(prompts, trainer_state):\n    return [trainer_state.global_step] * len(prompts)\n"
+    )
+    reward = "env.reward=[my_rewards.even,my_rewards.step]"
+    task = [
+        f"model.path={tiny_model()}",
+        "env=prompts",
+        "env.train=train.jsonl",
+        reward,
+        "teacher.hint=sibling",
+    ]
+    task += [
+        "rollout.max_response_tokens=4",
+        "rollout.tasks_per_step=2",
+        "rollout.group_size=4",
+        "update.lr=1e-3",
+    ]
+    brief = [*task, "callbacks.report=null", "evaluation.before_training=false"]
+    craft("train", *brief, "steps=2", "run_dir=whole")
+    craft("train", *brief, "steps=1", "run_dir=parts")
+    craft("train", *brief, "steps=2", "run_dir=parts", "ckpt_path=last")
+    assert same_weights(tmp_path / "whole", tmp_path / "parts")
+    row, played = metrics(tmp_path / "whole")[2], records(tmp_path / "whole", 2)
+    even = [len(episode["turns"][0]["response"]) % 2 == 0 for episode in played]
+    assert row["train/reward/even"] == row["train/success"] == sum(even) / 8
+    assert (row["train/reward/step"], row["val/reward/step"]) == (1, 2)
+    assert any(turn["teacher_logp"] != turn["old_logp"] for episode in played for turn in episode["turns"])
+
+    stored = ["run_dir=whole", "ckpt_path=last"]
+    assert "names code or a server: env.reward" in refusal("eval", *stored)
+    assert "success" in craft("eval", *stored, reward).lower()
+    assert "FAIL" not in craft("check", *task)
+    monkeypatch.setattr("sys.stdin", io.StringIO("12\n"))
+    assert "Success after 1 turns: reward 1." in craft("play", *task)

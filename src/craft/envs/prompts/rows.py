@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ from craft.files.tables import Row, as_text, column_name, read_whole_rows
 
 _DATA_SET = re.compile(r"hf://(?P<path>[^/:]+/[^/:]+)(?:/(?P<name>[^/:]+))?(?::(?P<split>.+))?")
 _ROLES = ("system", "developer", "user", "assistant", "tool")
+_NUMBER = re.compile(r"-?\d{1,99}(\.\d{1,99})?([Ee][+-]\d\d)?", re.ASCII)
+_FOOTERS = ("```", "total", "totals", "grand total")
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,8 @@ def _rows(key: str, source: str) -> Iterator[Row]:
     path = Path(source).expanduser()
     if path.is_file() or "*" in source:
         for file in find(path, None, f"env.{key}"):
-            yield from read_whole_rows(file, ["prompt"])
+            rows = list(read_whole_rows(file, ["prompt"]))
+            yield from _tidied(rows) if {".csv", ".tsv"} & set(map(str.lower, file.suffixes)) else rows
         return
     if not (path.is_dir() or _DATA_SET.fullmatch(source) or names_function(source)):
         raise CraftError(
@@ -56,15 +60,31 @@ def _rows(key: str, source: str) -> Iterator[Row]:
         )
     function = None if path.is_dir() or "://" in source else find_function(f"env.{key}", source)
     try:
-        rows = list(function() if function else _data_set(key, source))
+        made = list(function() if function else _data_set(key, source))
     except CraftError:
         raise
     except Exception as error:  # The user's code, or the hub client's, the library's and the OS's errors.
         raise CraftError(f"Cannot read env.{key}={source}: {describe(error)}") from error
-    for number, row in enumerate(rows, 1):
+    for number, row in enumerate(made, 1):
         if not isinstance(row, Mapping):
             raise CraftError(f'{source}, row {number} is {row!r:.60}, not a dict such as {{"prompt": ...}}.')
         yield f"{source}, row {number}", {str(name): value for name, value in row.items()}
+
+
+def _tidied(rows: list[Row]) -> list[Row]:
+    """Pandas and spreadsheets write 42 as 42.0 or 4.2E+01, which no reply of 42 would equal."""
+    where, last = rows[-1]
+    if any(
+        column_name(name) == "prompt" and str(cell).strip().lower() in _FOOTERS for name, cell in last.items()
+    ):
+        raise CraftError(f"{where} is a footer, not a prompt. Delete it.")
+    for name in {name for _, row in rows for name in row if column_name(name) != "prompt"}:
+        filled = [row for _, row in rows if row.get(name)]
+        if all(isinstance(row[name], str) and _NUMBER.fullmatch(row[name]) for row in filled):
+            for row in (row for row in filled if not row[name].lstrip("-").isdecimal()):
+                number = Decimal(row[name])
+                row[name] = str(int(number)) if number == int(number) else f"{number:f}"
+    return rows
 
 
 def _data_set(split: str, source: str) -> Iterable[Mapping[str, Any]]:
