@@ -59,7 +59,10 @@ class _Found(dict[str, Any]):
 
 
 class Checks:
-    def __init__(self, config: DictConfig, gpu_memory: float | None, data: bool) -> None:
+    def __init__(
+        self, config: DictConfig, gpu_memory: float | None, data: bool, rehearsing: bool = False
+    ) -> None:
+        self._rehearsing = rehearsing
         self._config, self._gpu_memory, self._with_data = config, gpu_memory, data
         self._settings = read_settings(config)
         self._found = _Found()
@@ -282,7 +285,9 @@ class Checks:
             listed = ", ".join(f"{name} {size / GIB:.1f}" for name, size in parts if size >= GIB / 20)
             need = f"{fit.phases[phase] / GIB:.1f}" if parts else "-"
             lines.append(f"{phase:<10} {need:>8} {host / GIB:9.1f}  {listed}".rstrip())
-        return "FAIL" if problem else "ok", "\n".join([*lines, *filter(None, [problem])])
+        if not problem:
+            return "ok", "\n".join(lines)
+        return "warn" if self._rehearsing else "FAIL", "\n".join([*lines, problem])  # A rehearsal will tell.
 
 
 def _gib(size: float) -> str:

@@ -120,6 +120,13 @@ class Fit:
             needs["rollout"] += max(0, self._given_fraction * self.capacity.gpu - device["rollout"]["vLLM"])
         return needs
 
+    @property
+    def expected(self) -> dict[str, float]:
+        """What one device will hold: vLLM fills its share."""
+        rollout, gpu = self.estimate.device["rollout"], self.capacity.gpu
+        spare = self.plan.sampler_fraction * gpu - rollout["vLLM"] if gpu and "vLLM" in rollout else 0
+        return self.phases | {"rollout": sum(rollout.values()) + spare}
+
     def _overfull(self) -> dict[str, str]:
         if (gpu := self.capacity.gpu) is None:
             return {}

@@ -1,0 +1,226 @@
+"""The work of `craft check --rehearse`: the real job for three steps, in a folder that does not stay."""
+
+import logging
+import math
+import shutil
+import time
+import uuid
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from lightning import Callback, LightningModule, Trainer, seed_everything
+from lightning.pytorch.callbacks import Checkpoint
+from omegaconf import DictConfig
+
+from craft.callbacks.controller import PhaseController
+from craft.callbacks.signals import StopOnSignal
+from craft.cluster.gauge import Gauge
+from craft.cluster.toolchain import versions
+from craft.config import read_settings
+from craft.config.composing import instantiate_all
+from craft.datamodules.rollouts import Rollouts
+from craft.datamodules.worst_case import STEPS, WorstCase
+from craft.errors import CraftError
+from craft.experiment import Experiment
+from craft.learning.batching import MAX_SHARING
+from craft.learning.update import MAX_SAMPLER_GAP
+from craft.lit_module import CraftModule
+from craft.planning.checks import Report, Status
+from craft.planning.estimate import GIB, Workload
+from craft.planning.memory import USABLE, Capacity, Fit
+from craft.planning.remedies import PHASES, remedies
+from craft.policy.weights import local
+from craft.runs.folder import RunFolder
+from craft.state import RunState
+from craft.training import make_trainer
+
+log = logging.getLogger(__name__)
+
+
+def _hours(seconds: float) -> str:
+    return f"{seconds / 3600:,.1f} hours" if seconds >= 3600 else f"{seconds / 60:.1f} minutes"
+
+
+@torch.no_grad()
+def _reload(trainer: Trainer, path: Path) -> None:
+    """As a resume does, into weights that hold nothing of what was saved."""
+    (optimizer,), strategy = trainer.optimizers, trainer.strategy
+    weights = optimizer.param_groups[0]["params"]
+
+    def sums() -> list[float]:
+        moments = [
+            value for weight in weights for _, value in sorted(optimizer.state.get(weight, {}).items())
+        ]
+        # Of the bits, so that neither the device nor the order of the additions matters.
+        return [
+            int(local(tensor).view(torch.int32).sum(dtype=torch.int32)) for tensor in (*weights, *moments)
+        ]
+
+    saved = sums()
+    optimizer.state.clear()
+    for weight in weights:
+        local(weight).zero_()
+    checkpoint = strategy.load_checkpoint(path)
+    trainer.lightning_module.on_load_checkpoint(checkpoint)
+    strategy.load_model_state_dict(checkpoint)
+    strategy.load_optimizer_state_dict(checkpoint)
+    if sums() != saved:
+        raise CraftError(
+            f"The checkpoint in {path.parent} did not give back the weights and moments saved in it."
+        )
+
+
+class _Rehearsal(Callback):
+    """Measures on every rank. `reports` then sets the figures against the run that was asked for."""
+
+    def __init__(self, data: WorstCase, workload: Workload, savers: list[Checkpoint]) -> None:
+        self._data, self._state, self._workload, self._savers = data, data.state, workload, savers
+        self._steps: list[dict[str, float]] = []
+        self._saving = self._saved_bytes = 0.0
+        self.gauge: Gauge | None = None
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._state.folder.path = trainer.strategy.broadcast(self._state.folder.path)
+        gauge = self.gauge = Gauge(trainer.strategy.root_device)
+        self._state.status.listeners.append(lambda phase, *_: gauge.enter(PHASES.get(phase, phase)))
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        kinds = ("a real one", "the longest prompts and replies", "the fullest micro-batches")
+        log.info("Rehearsing step %d of %d: %s.", self._state.step + 1, STEPS, kinds[self._state.step])
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: object, batch: Rollouts, batch_idx: int
+    ) -> None:
+        played = [*batch.episodes, *batch.set_aside]
+        self._steps.append(batch.metrics | {"turns": sum(len(episode.turns) for episode in played)})
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        state, path, started = self._state, self._state.folder.last_checkpoint, time.perf_counter()
+        if self._savers:
+            state.status.report("checkpoint", 0, 1)
+            trainer.save_checkpoint(path, weights_only=False)
+            self._saving = time.perf_counter() - started
+            if not path.is_file():
+                raise CraftError(
+                    f"Rank {state.ranks.rank} does not see {path}. All nodes must share run_dir."
+                )
+            self._saved_bytes = path.stat().st_size
+            state.status.report("loading", 0, 1)
+            _reload(trainer, path)
+        assert self.gauge is not None
+        self.gauge.enter("end")
+        self.gauge.close()
+        self._held = state.ranks.gather((dict(self.gauge.gpu), dict(self.gauge.ram)))
+        self._fit = Fit.choose(self._workload, Capacity.find(self._workload.hardware, state.ranks))
+
+    def reports(self) -> Iterator[tuple[str, Status, str]]:
+        yield "measured", *self._memory()
+        yield "gap", *self._gap()
+        if skipped := sum(step.get("update/skipped", 0) for step in self._steps):
+            yield "gradient", "warn", f"It was not finite in {skipped:.0f} updates."
+        if self._savers:
+            size = f"{self._saved_bytes / 2**20:,.1f} MiB"
+            yield "checkpoint", "ok", f"{size} written in {self._saving:.1f} s, and read back unchanged"
+        yield "time", "ok", self._time()
+
+    def _memory(self) -> Report:
+        fit, run = self._fit, self._workload
+        gpu, expected, here = fit.capacity.gpu, fit.expected, len(run.hardware.devices)
+        lines = [
+            str(fit.plan),
+            f"{'GiB':<10} {'each GPU' if gpu else 'process':>8} estimate {'node RAM':>9} estimate",
+        ]
+        tight = []
+        for phase in (phase for phase in expected if phase in self._held[0][1]):
+            device = max((on_gpu if gpu else ram)[phase] for on_gpu, ram in self._held)
+            node = sum(ram[phase] for _, ram in self._held[:here])
+            sizes = device, expected[phase], node, fit.estimate.host[phase]
+            lines.append(
+                "{:<10} {:8.2f} {:8.2f} {:9.2f} {:8.2f}".format(phase, *(size / GIB for size in sizes))
+            )
+            if gpu and device > (1 + USABLE) / 2 * gpu:
+                tight.append(phase)
+        if not tight:
+            return "ok", "\n".join(lines)
+        advice = ", ".join(remedies(run.settings, run.hardware, run.sampler, fit.plan, tight))
+        return "warn", "\n".join([*lines, f"A GPU is nearly full in {' and '.join(tight)}. Try {advice}."])
+
+    def _gap(self) -> Report:
+        mean, most = (
+            max(step.get(f"sampler/{name}", 0) for step in self._steps)
+            for name in ("logp_gap", "logp_gap_max")
+        )
+        text = f"the sampler's log-probabilities are {mean:.2g} from the trainer's on average, {most:.2g} at most"
+        if mean > MAX_SAMPLER_GAP / 5:
+            return "warn", f"{text}\nRounding leaves about 0.01. update.importance_cap corrects for a gap."
+        return "ok", text
+
+    def _time(self) -> str:
+        settings, experiment, (real, worst, _) = self._workload.settings, self._state.experiment, self._steps
+        rollout, ranks, draws = settings.rollout, self._state.ranks.size, 1 + experiment.method.resamplings
+        episodes, repeats = (
+            rollout.tasks_per_step * rollout.group_size,
+            math.ceil(rollout.max_turns / self._data.depth),
+        )
+        # The real rollout, stretched to all turns, stands for the environment and the prompts.
+        playing = repeats * worst["time/rollout"] + real["time/rollout"] * episodes * rollout.max_turns / max(
+            1, real["turns"]
+        )
+        learning = worst["time/step"] - worst["time/rollout"] - worst["time/sync"]
+        longest = max(real["time/step"], worst["time/sync"] + draws * playing + repeats * learning)
+
+        evaluations = sum(map(settings.evaluates_after, range(settings.steps + 1))) * len(
+            self._data.real.val_dataloader()
+        )
+        per_rank = math.ceil(rollout.tasks_per_step / ranks) * rollout.group_size
+        rollouts = evaluations * math.ceil(len(experiment.val_tasks) / ranks / per_rank)
+        saving = self._saving * sum(
+            math.ceil(settings.steps / getattr(saver, "every", 1)) for saver in self._savers
+        )
+        likely = settings.steps * real["time/step"] + rollouts * real["time/rollout"] + saving
+        at_most = settings.steps * longest + rollouts * playing + saving
+        return (
+            f"a step takes at most {longest:,.2f} s; the real one took {real['time/step']:,.2f} s, warm-up included\n"
+            f"{settings.steps:,} steps, with evaluations and checkpoints: at most {_hours(at_most)}, "
+            f"and {_hours(likely)} at the real one's pace"
+        )
+
+
+def rehearse(config: DictConfig) -> Iterator[tuple[str, Status, str]]:
+    """Every rank calls it, and the first gets the reports. Loggers and the run's callbacks stay out."""
+    settings = read_settings(config)
+    callbacks = instantiate_all("callbacks", settings.callbacks, Callback)
+    experiment = Experiment.from_config(config)
+    workload = Workload.of(experiment)
+    yield "versions", "ok", "\n".join(versions(experiment.hardware.devices[0]))
+
+    # On the run's own file system, which has the room and which all nodes see.
+    wanted = Path(settings.run_dir or "runs").expanduser().resolve()
+    parent = next(folder for folder in (wanted, *wanted.parents) if folder.exists())
+    folder = RunFolder(parent / f"craft-rehearsal-{uuid.uuid4().hex[:8]}")
+    state = RunState(replace(experiment, settings=settings.model_copy(update={"steps": STEPS})), folder)
+    data = WorstCase(state, MAX_SHARING, workload.shape.shares_prefixes)
+    rehearsal = _Rehearsal(data, workload, [found for found in callbacks if isinstance(found, Checkpoint)])
+    law = experiment.method.control_law
+    trainer = make_trainer(
+        state.experiment,
+        callbacks=[StopOnSignal(state.status), *([PhaseController(law)] if law else []), rehearsal],
+        logger=False,
+        enable_checkpointing=False,
+        limit_val_batches=0,
+        max_time=None,
+        profiler=None,
+    )
+    seed_everything(settings.seed % 2**32, verbose=False)
+    try:
+        trainer.fit(CraftModule(state), datamodule=data)
+    finally:
+        if rehearsal.gauge:
+            rehearsal.gauge.close()
+        experiment.sampler.close()
+        folder.close()
+        shutil.rmtree(folder.path, ignore_errors=True)  # On any rank: a failure may cut the first one short.
+    if trainer.is_global_zero:
+        yield from rehearsal.reports()
