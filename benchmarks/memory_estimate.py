@@ -22,8 +22,9 @@ from craft.envs import Environment, Observation, Task
 from craft.experiment import Experiment
 from craft.methods import Method
 from craft.planning.checks import SKILL_TOKENS
-from craft.planning.estimate import GIB, Shape, Workload
+from craft.planning.estimate import GIB, Workload
 from craft.planning.memory import Capacity, Fit
+from craft.planning.shape import Shape
 from craft.samplers import Sampler
 
 _KEYS = ("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads")

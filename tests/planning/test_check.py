@@ -11,7 +11,7 @@ from craft.cli import main
 @pytest.fixture
 def check(capsys, monkeypatch):
     """Returns each topic's status and text, having checked the exit code against them."""
-    monkeypatch.setattr("craft.policy.loading._read_model", lambda *_: pytest.fail("weights were loaded"))
+    monkeypatch.setattr("craft.policy.loading.read_model", lambda *_: pytest.fail("weights were loaded"))
 
     def call(*arguments):
         capsys.readouterr()

@@ -32,8 +32,9 @@ from craft.experiment import (
     training_tasks,
 )
 from craft.methods import Method
-from craft.planning.estimate import GIB, Shape, Workload
+from craft.planning.estimate import GIB, Workload
 from craft.planning.memory import Capacity, Fit
+from craft.planning.shape import Shape
 from craft.policy.families import why_no_sharing
 from craft.policy.source import ModelSource
 from craft.rollout.prompts import Prompter

@@ -1,21 +1,15 @@
 """The bytes that each phase holds, from the model's config. docs/memory.md explains each part."""
 
 import math
-from copy import deepcopy
 from dataclasses import dataclass, replace
 
-import torch
-from transformers import AutoModelForCausalLM, PreTrainedConfig
-
 from craft.cluster.hardware import Hardware
-from craft.config.settings import ModelSettings, Settings
+from craft.config.settings import Settings
 from craft.experiment import Experiment
 from craft.learning.batching import MAX_SHARING
 from craft.methods import Method
-from craft.policy.families import why_no_sharing, widest_layer
-from craft.policy.head import LOGITS_PER_CHUNK
-from craft.policy.loading import layers_of
-from craft.policy.lora import add_adapters
+from craft.planning.activations import Activations
+from craft.planning.shape import Shape
 from craft.samplers import Sampler
 from craft.samplers.transformers import TransformersSampler
 from craft.samplers.vllm import BATCH_LIMITS, VllmSampler
@@ -31,63 +25,6 @@ _CUDA_CONTEXT = 1 * GIB
 _VLLM_ASLEEP = 1 * GIB
 # vLLM needs a cache for one sequence of full length to start, and for several to be of use.
 _CACHED_SEQUENCES = 4
-
-
-@dataclass(frozen=True)
-class Shape:
-    """Counts of parameters, and widths for one token."""
-
-    parameters: int
-    trained: int
-    root: int
-    """Outside the layers: the embedding and the output layer."""
-    layer: int
-    largest: int
-    layers: int
-    hidden: int
-    mlp: int
-    queries: int
-    keys: int
-    vocabulary: int
-    shares_prefixes: bool
-
-    @classmethod
-    def of(cls, config: PreTrainedConfig, settings: ModelSettings) -> "Shape":
-        with torch.device("meta"):
-            model = AutoModelForCausalLM.from_config(deepcopy(config), trust_remote_code=False)
-            if settings.lora.rank:
-                add_adapters(model, settings.lora)
-        sizes = [parameter.numel() for parameter in model.parameters()]
-        layers = [sum(parameter.numel() for parameter in layer.parameters()) for layer in layers_of(model)]
-        text = widest_layer(config)
-        vocabulary, hidden = model.get_input_embeddings().weight.shape
-        heads = getattr(text, "num_attention_heads", None) or 1
-        head = getattr(text, "head_dim", None) or hidden // heads
-        mlp = getattr(text, "intermediate_size", None)
-        return cls(
-            parameters=sum(sizes),
-            trained=sum(parameter.numel() for parameter in model.parameters() if parameter.requires_grad),
-            root=sum(sizes) - sum(layers),
-            layer=max(layers, default=0),
-            largest=max(sizes),
-            layers=len(layers),
-            hidden=hidden,
-            mlp=mlp if isinstance(mlp, int) else 4 * hidden,
-            queries=heads * head,
-            keys=(getattr(text, "num_key_value_heads", None) or heads) * head,
-            vocabulary=vocabulary,
-            shares_prefixes=settings.share_prefixes and why_no_sharing(config) is None,
-        )
-
-    @classmethod
-    def of_frozen(cls, config: PreTrainedConfig, settings: ModelSettings) -> "Shape":
-        plain = settings.model_copy(update={"lora": settings.lora.model_copy(update={"rank": 0})})
-        return replace(cls.of(config, plain), trained=0)
-
-    @property
-    def checkpoint_bytes(self) -> int:
-        """Float32 weights and two moments."""
-        return 12 * self.trained
 
 
 @dataclass(frozen=True)
@@ -225,19 +162,19 @@ class Workload:
     def _episodes(self) -> float:
         """Every rank holds all of a step's turns: two prompts' ids, the text and the teacher's top k."""
         k = min(self.method.teacher_top_k, self.shape.vocabulary)
-        top = 8 * k * self.settings.rollout.max_response_tokens
+        top = 12 * k * self.settings.rollout.max_response_tokens
         return self.training * self._turns * (12 * self._longest + top)
 
     def _state(self, phase: str, offload: str) -> tuple[Parts, Parts]:
         """What lasts between passes: on the device, and on the host."""
-        trained = self.training * 4 * self.shape.trained / self._shards
+        updated = self.training * 4 * self.shape.updated / self._shards
         state = {
             "weights": self._weights,
-            "gradients": trained * (phase == "update"),
-            "moments": 2 * trained,
+            "gradients": updated * (phase == "update"),
+            "moments": 2 * updated,
             "reference": self._reference,
             "teacher": self._teacher,
-            "DDP buckets": trained * (self.hardware.strategy == "ddp"),
+            "DDP buckets": self.training * 4 * self.shape.trained * (self.hardware.strategy == "ddp"),
         }
         away = set(state) if offload == "all" else set()
         if offload == "idle":
@@ -253,31 +190,18 @@ class Workload:
             {name: size for name, size in state.items() if name in away},
         )
 
-    def _micro_batch(self, turns: int) -> tuple[int, int]:
-        """The positions that it computes, and those whose keys attention copies."""
-        budget = self.micro_batch_tokens
-        available = math.ceil(turns / self.hardware.ranks) * self._longest
+    def _pass(self, computed: float, copied: float, read: float = 0) -> Activations:
+        sizes = self._bytes, self._residual_bytes
+        return Activations(self.shape, *sizes, self.hardware.on_gpu, self._longest, computed, copied, read)
+
+    def _micro_batch(self, turns: int) -> Activations:
+        """Each count is at its own worst: short prompts and conversations put the most replies into it."""
+        budget, here = self.micro_batch_tokens, math.ceil(turns / self.hardware.ranks)
         sharing = MAX_SHARING if self.shape.shares_prefixes else 1
-        return (
-            max(self._longest, min(budget, available)),
-            max(self._longest, min(sharing * budget, available)),
+        computed, copied = (
+            max(self._longest, min(most, here * self._longest)) for most in (budget, sharing * budget)
         )
-
-    def _layer_pass(self, computed: float, copied: float) -> float:
-        """The tensors that one layer has alive at once, with nothing kept for a backward pass."""
-        shape = self.shape
-        widest = max(3 * shape.mlp * computed, 4 * shape.queries * computed + 2 * shape.keys * copied)
-        return self._bytes * widest + 3 * self._residual_bytes * shape.hidden * computed
-
-    def _logits(self, computed: int, backward: bool) -> float:
-        shape, response = self.shape, self.settings.rollout.max_response_tokens
-        logits = shape.vocabulary * max(response, computed * response / self._longest)
-        unfused = 20 if backward else 8  # Float32 copies: log-softmax, the entropy's factors, gradients.
-        if not shape.shares_prefixes:
-            return unfused * logits + self._bytes * shape.vocabulary * computed
-        if self.hardware.on_gpu:
-            return (2 * self._bytes + 4) * LOGITS_PER_CHUNK["cuda"]
-        return unfused * min(logits, LOGITS_PER_CHUNK["cpu"])
+        return self._pass(computed, copied, min(computed, here * self.settings.rollout.max_response_tokens))
 
     def _working_weights(self, phase: str) -> Parts:
         shape = self.shape
@@ -285,7 +209,7 @@ class Workload:
             return {"gathered weights": self._bytes * (shape.parameters + 2 * shape.layer)}
         if self._sharded:  # The root, one layer, and the next with the buffer that it arrives in.
             return {"gathered weights": self._bytes * (shape.root + 3 * shape.layer)}
-        return {"autocast's copy": self._bytes * shape.trained if self._bytes < 4 else 0}
+        return {"autocast's copy": self._bytes * shape.updated if self._bytes < 4 else 0}
 
     def _rollout(self) -> Parts:
         shape, size, sampler = self.shape, self._bytes, self.sampler
@@ -294,7 +218,8 @@ class Workload:
         if isinstance(sampler, VllmSampler):
             tokens, sequences = BATCH_LIMITS["max_num_batched_tokens"], BATCH_LIMITS["max_num_seqs"]
             passes = (
-                self._layer_pass(tokens, tokens) / sampler.tensor_parallel + 12 * sequences * shape.vocabulary
+                self._pass(tokens, tokens).layer_pass / sampler.tensor_parallel
+                + 12 * sequences * shape.vocabulary
             )
             awake = _CACHED_SEQUENCES * size * cache / sampler.tensor_parallel + passes + _VLLM_ASLEEP
             # The cache wakes only after the new weights are in, so the two take turns.
@@ -307,39 +232,32 @@ class Workload:
         prompts = rows * self.max_prompt_tokens
         return ({} if self._sharded else self._working_weights("rollout")) | {
             "KV cache": rows * self._residual_bytes * cache,
-            "activations": max(self._layer_pass(prompts, prompts), 24 * rows * shape.vocabulary),
+            "activations": max(self._pass(prompts, prompts).layer_pass, 24 * rows * shape.vocabulary),
         }
 
     def _scoring(self) -> Parts:
-        computed, copied = self._micro_batch(self._turns)
-        passing = max(self._layer_pass(computed, copied), self._logits(computed, backward=False))
-        own = self._working_weights("scoring") | {"activations": passing}
+        own = self._working_weights("scoring") | {"activations": self._micro_batch(self._turns).forward}
         other = replace(self, shape=self.teacher, teacher=None)._scoring() if self.teacher else {}
         return max(own, other, key=lambda parts: sum(parts.values()))
 
     def _update(self) -> Parts:
         """The larger of two moments: in the backward pass, and at its end."""
-        shape, size, model = self.shape, self._bytes, self.settings.model
-        computed, copied = self._micro_batch(min(self._turns, self.settings.update.mini_batch_turns))
-        norms = 2 * (4 + self._residual_bytes + size) * shape.hidden
-        kept = computed * (norms + size * (3 * shape.queries + 4 * shape.mlp))
-        kept += copied * 2 * size * shape.keys
-        if model.activation_checkpointing:
-            between, again = shape.layers * computed * self._residual_bytes * shape.hidden, kept
-        else:
-            between, again = shape.layers * kept, 0
+        shape, size, settings = self.shape, self._bytes, self.settings
+        # A conversation stays whole, so its mini-batch may be that much larger.
+        turns = settings.update.mini_batch_turns + (settings.rollout.max_turns - 1) * (
+            settings.prompt.mode == "chat"
+        )
         # With LoRA the root is frozen, and a layer's gradients are negligible.
-        root, layer, largest = (0, 0, 0) if model.lora.rank else (shape.root, shape.layer, shape.largest)
-        in_head = self._logits(computed, backward=True) + size * largest
-        in_layer = again + self._layer_pass(computed, copied) + (size + 4 * self._sharded) * layer
-        backward = self._working_weights("update") | {
-            "activations": between + max(in_head, in_layer),
-            "gradient buffers": size * largest,
-        }
+        root, layer, largest = (
+            (0, 0, 0) if settings.model.lora.rank else (shape.root, shape.layer, shape.largest)
+        )
+        held = self._micro_batch(min(self._turns, turns)).backward(
+            settings.model.activation_checkpointing, size * largest, (size + 4 * self._sharded) * layer
+        )
+        backward = self._working_weights("update") | {"activations": held, "gradient buffers": size * largest}
         # FSDP copies the root's whole gradient into float32 before it is reduced to a shard.
-        ending = (4 + max(size, 4 / self._shards)) * root if self._sharded else 8 * largest
-        end = {
-            "gradient buffers": ending,
+        end: Parts = {
+            "gradient buffers": (4 + max(size, 4 / self._shards)) * root if self._sharded else 8 * largest,
             "gathered weights": size * shape.parameters * ("update" in self.gathered),
         }
         return max(backward, end, key=lambda parts: sum(parts.values()))

@@ -53,7 +53,7 @@ class Fit:
     def choose(cls, workload: Workload, capacity: Capacity) -> "Fit":
         """The least offload that fits the GPU; where none does, the one that comes nearest."""
         update, sharded = workload.settings.update, workload.hardware.strategy == "fsdp"
-        if sharded and getattr(update, "keep_gathered", False) is True:
+        if sharded and update.keep_gathered is True:
             workload = replace(workload, gathered=_PASSES)
         offloads: list[str] = [update.offload]
         if offloads == ["auto"]:
@@ -71,10 +71,7 @@ class Fit:
     def _using(self, room: float) -> "Fit":
         """Spends spare memory. Fewer micro-batches come first, as they spare the gradient's reduction too."""
         workload, fit = self.workload, self
-        gathers = (
-            workload.hardware.strategy == "fsdp"
-            and getattr(workload.settings.update, "keep_gathered", False) == "auto"
-        )
+        gathers = workload.hardware.strategy == "fsdp" and workload.settings.update.keep_gathered == "auto"
         for gain in (12288, 16384, *_PASSES, 24576, 32768) if workload.training else ():
             if isinstance(gain, str) and gathers:
                 load = replace(fit.workload, gathered=(*fit.workload.gathered, gain))
