@@ -3,12 +3,9 @@
 import importlib.util
 import os
 import shutil
-import statistics
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import closing
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import lightning
 from lightning.pytorch.loggers import Logger
@@ -19,44 +16,26 @@ from craft.cluster.hardware import Hardware
 from craft.cluster.ranks import Ranks
 from craft.config import build, read_settings
 from craft.config.composing import instantiate_all
-from craft.envs import Environment, Observation, Task
-from craft.envs.search import SearchQA
-from craft.envs.tasks import fixed_sample, read_split
-from craft.errors import CraftError, EnvironmentUnavailable
+from craft.config.released import hold_settings
+from craft.errors import CraftError
 from craft.experiment import (
     Experiment,
-    check_context,
-    longest_prompt,
     open_teacher,
-    read_skills,
-    training_tasks,
 )
 from craft.methods import Method
+from craft.planning.data_checks import DataChecks
 from craft.planning.estimate import GIB, Workload
+from craft.planning.findings import Found, Lacks, Report, Status
 from craft.planning.memory import Capacity, Fit
 from craft.planning.shape import Shape
 from craft.policy.families import why_no_sharing
 from craft.policy.source import ModelSource
-from craft.rollout.prompts import Prompter
 from craft.runs.folder import RunFolder
 from craft.samplers import Sampler
 from craft.samplers.vllm import VllmSampler
 
-Status = Literal["ok", "warn", "FAIL", "skip"]
-Report = tuple[Status, str]
-
-_OPENED_TASKS = 64
 SKILL_TOKENS = 1024
 """Allowed for skills where there are no tasks to look them up for."""
-
-
-class _Lacks(Exception):
-    """An earlier check did not supply what this one needs."""
-
-
-class _Found(dict[str, Any]):
-    def __missing__(self, name: str) -> Any:
-        raise _Lacks(name)
 
 
 class Checks:
@@ -66,20 +45,24 @@ class Checks:
         self._rehearsing = rehearsing
         self._config, self._gpu_memory, self._with_data = config, gpu_memory, data
         self._settings = read_settings(config)
-        self._found = _Found()
+        self._found = Found()
 
     def run(self) -> Iterator[tuple[str, Status, str]]:
-        checks = (
-            *(self._run_dir, self._callbacks, self._method, self._hardware, self._model, self._data),
-            *(self._retriever, self._skills, self._prompts, self._teacher, self._sampler),
-            *(self._resume, self._disk, self._memory),
-        )
+        # First, as an old run's checkpoint may hold settings for the rest.
+        yield from self._reports(self._run_dir)
+        data = DataChecks(self._settings, self._found, self._with_data)
+        yield from self._reports(self._callbacks, self._method, self._hardware, self._model)
+        yield from self._reports(data.data, data.retriever, data.skills, data.prompts)
+        yield from self._reports(self._teacher, self._sampler, self._resume, self._disk, self._memory)
+
+    @staticmethod
+    def _reports(*checks: Callable[[], Report | None]) -> Iterator[tuple[str, Status, str]]:
         for check in checks:
             topic = check.__name__.lstrip("_")
             try:
                 if report := check():
                     yield topic, *report
-            except _Lacks as lack:
+            except Lacks as lack:
                 yield topic, "skip", f"needs the {lack}"
             except CraftError as error:
                 yield topic, "FAIL", str(error)
@@ -88,10 +71,12 @@ class Checks:
         settings = self._settings
         run = self._found["run folder"] = RunFolder.choose(settings.run_dir, settings.ckpt_path, "run")
         self._config = OmegaConf.merge(self._config, {"run_dir": str(run.path)})  # type: ignore[assignment]
+        hold_settings(self._config, run.resumed)
+        self._settings = read_settings(self._config)
         return ("ok", str(run.path)) if settings.run_dir or run.resumed else None
 
     def _callbacks(self) -> Report:
-        settings = read_settings(self._config)
+        settings = self._settings
         callbacks = instantiate_all("callbacks", settings.callbacks, lightning.Callback)
         loggers = instantiate_all("logger", settings.logger, Logger)  # type: ignore[type-abstract]
         self._found["callbacks"] = callbacks
@@ -131,80 +116,6 @@ class Checks:
             return "warn", f"{text}\nPrefixes are not shared, so steps are slower: {reason}."
         return "ok", text
 
-    def _data(self) -> Report:
-        settings = self._settings
-        env = self._found["environment"] = build("env", settings.env, Environment)  # type: ignore[type-abstract]
-        if not self._with_data:
-            return "skip", "--no-data"
-        try:
-            env.prepare()
-        except EnvironmentUnavailable as error:
-            if not isinstance(env, SearchQA):
-                raise
-            self._found["outage"] = error  # The questions can still be checked.
-        train = training_tasks(env, settings)
-        val = fixed_sample(read_split(env, settings.evaluation.split), settings.evaluation.max_tasks)
-        self._found["data"] = train, val
-        text = (
-            f"{len(train):,} tasks to train on ({settings.rollout.train_split}), "
-            f"{len(val):,} to evaluate ({settings.evaluation.split})"
-        )
-        if shared := len({task.id for task in train} & {task.id for task in val}):
-            return "warn", f"{text}\n{shared:,} of the evaluated tasks are also trained on."
-        return "ok", text
-
-    def _retriever(self) -> Report | None:
-        if not isinstance(env := self._found.get("environment"), SearchQA):
-            return None
-        if "outage" in self._found:
-            raise self._found["outage"]
-        tasks, found = fixed_sample(self._found["data"][0], 8), 0
-        for task in tasks:
-            with closing(env.play(task)) as play:
-                next(play)
-                found += "Doc 1:" in play.send(f"<search>{task.text}</search>").text
-        facts = "; ".join(f"{name} {fact}" for name, fact in env.facts().items())
-        return "ok" if found else "FAIL", f"{facts}\nIt finds passages for {found} of {len(tasks)} questions."
-
-    def _skills(self) -> Report:
-        skills = self._found["skills"] = read_skills(self._settings, self._found["method"], train=True)
-        if skills is None:
-            return "ok", "this run uses none"
-        tasks = self._found["data"][0]
-        missed = Counter(task.kind or "untyped" for task in tasks if not skills.for_task(task).matched)
-        text = f"{1 - missed.total() / len(tasks):.1%} of the training tasks get a skill of their own"
-        if not missed:
-            return "ok", text
-        kinds = ", ".join(f"{kind} ({count:,})" for kind, count in missed.most_common(8))
-        return "warn", f"{text}\nNone matches: {kinds}."
-
-    def _prompts(self) -> Report:
-        settings, source = self._settings, self._found["model"]
-        prompter = Prompter(source.tokenizer, settings)
-        (train, val), skills = self._found["data"], self._found["skills"]
-        longest = longest_prompt(prompter, skills, train + val, settings)
-        self._found |= {"prompts": prompter, "longest prompt": longest}
-        check_context(source, longest + settings.rollout.max_response_tokens)
-        tasks = fixed_sample(train, _OPENED_TASKS // 2) + fixed_sample(val, _OPENED_TASKS // 2)
-        prompts = [prompter.student(task, self._first_observation(task), []) for task in tasks]
-        lengths = [len(prompt.ids) for prompt in prompts]
-        text = (
-            f"first turns of {len(tasks)} tasks: median {statistics.median_low(lengths):,} tokens, "
-            f"longest {max(lengths):,}, of prompt.max_tokens={prompter.max_tokens}"
-        )
-        if skills is not None:
-            text += f"\nSkills add up to {longest - prompter.max_tokens:,}."
-        if shortened := sum(prompt.shortened for prompt in prompts):
-            return "warn", f"{text}\n{shortened} of them lose part of their observation to fit."
-        return "ok", text
-
-    def _first_observation(self, task: Task) -> Observation:
-        try:
-            with closing(self._found["environment"].play(task)) as play:
-                return next(play)
-        except Exception as error:  # Users' environments may raise anything.
-            raise CraftError(f"Task {task.id} does not start: {type(error).__name__}: {error}") from error
-
     @property
     def _longest_prompt(self) -> int:
         allowance = SKILL_TOKENS if self._found.get("skills") else 0
@@ -233,19 +144,20 @@ class Checks:
         if not (run := found.get("run folder")) or not run.resumed:
             return None
         if not found["model"].weight_files():
-            raise _Lacks("base model's weights")
+            raise Lacks("base model's weights")
         parts = ("hardware", "environment", "method", "sampler", "model", "prompts", "skills")
         built: list[Any] = [*(found[name] for name in parts), *found["data"], self._longest_prompt]
         built.append(found["teacher"])
         experiment = Experiment(self._settings, *built)
         resolved: Any = OmegaConf.to_container(self._config, resolve=True)
+        resolved["caveats"] = experiment.env.caveats()
         run.describe(resolved | {"facts": experiment.env.facts()}, experiment.identity())
         return "ok", f"from step {run.start_step}"
 
     def _disk(self) -> Report:
-        run, size = self._found["run folder"], self._found["model's size"].checkpoint_bytes
-        if self._settings.teacher.weights == "ema":
-            size += size // 3
+        run, shape = self._found["run folder"], self._found["model's size"]
+        averaged = self._settings.teacher.weights == "ema" and self._found["method"].needs_teacher
+        size = shape.checkpoint_bytes + 4 * shape.trained * averaged
         savers = [callback for callback in self._found["callbacks"] if isinstance(callback, Checkpoints)]
         steps = range(run.start_step + 1, self._settings.steps + 1)
         kept = sum(step % saver.keep_every == 0 for saver in savers if saver.keep_every for step in steps)

@@ -27,9 +27,10 @@ from craft.experiment import Experiment
 from craft.learning.batching import MAX_SHARING
 from craft.learning.update import MAX_SAMPLER_GAP
 from craft.lit_module import CraftModule
-from craft.planning.checks import Report, Status
 from craft.planning.estimate import GIB, Workload
+from craft.planning.findings import Report, Status
 from craft.planning.memory import USABLE, Capacity, Fit
+from craft.planning.projection import Projection
 from craft.planning.remedies import PHASES, remedies
 from craft.policy.weights import local
 from craft.runs.folder import RunFolder
@@ -37,10 +38,6 @@ from craft.state import RunState
 from craft.training import make_trainer
 
 log = logging.getLogger(__name__)
-
-
-def _hours(seconds: float) -> str:
-    return f"{seconds / 3600:,.1f} hours" if seconds >= 3600 else f"{seconds / 60:.1f} minutes"
 
 
 @torch.no_grad()
@@ -123,7 +120,7 @@ class _Rehearsal(Callback):
         if self._savers:
             size = f"{self._saved_bytes / 2**20:,.1f} MiB"
             yield "checkpoint", "ok", f"{size} written in {self._saving:.1f} s, and read back unchanged"
-        yield "time", "ok", self._time()
+        yield "time", "ok", str(self._projection())
 
     def _memory(self) -> Report:
         fit, run = self._fit, self._workload
@@ -152,39 +149,24 @@ class _Rehearsal(Callback):
             max(step.get(f"sampler/{name}", 0) for step in self._steps)
             for name in ("logp_gap", "logp_gap_max")
         )
-        text = f"the sampler's log-probabilities are {mean:.2g} from the trainer's on average, {most:.2g} at most"
+        text = f"between the sampler's log-probabilities and the trainer's: mean {mean:.2g}, most {most:.2g}"
         if mean > MAX_SAMPLER_GAP / 5:
             return "warn", f"{text}\nRounding leaves about 0.01. update.importance_cap corrects for a gap."
         return "ok", text
 
-    def _time(self) -> str:
-        settings, experiment, (real, worst, _) = self._workload.settings, self._state.experiment, self._steps
-        rollout, ranks, draws = settings.rollout, self._state.ranks.size, 1 + experiment.method.resamplings
-        episodes, repeats = (
-            rollout.tasks_per_step * rollout.group_size,
-            math.ceil(rollout.max_turns / self._data.depth),
-        )
-        # The real rollout, stretched to all turns, stands for the environment and the prompts.
-        playing = repeats * worst["time/rollout"] + real["time/rollout"] * episodes * rollout.max_turns / max(
-            1, real["turns"]
-        )
-        learning = worst["time/step"] - worst["time/rollout"] - worst["time/sync"]
-        longest = max(real["time/step"], worst["time/sync"] + draws * playing + repeats * learning)
-
-        evaluations = sum(map(settings.evaluates_after, range(settings.steps + 1))) * len(
-            self._data.real.val_dataloader()
-        )
-        per_rank = math.ceil(rollout.tasks_per_step / ranks) * rollout.group_size
-        rollouts = evaluations * math.ceil(len(experiment.val_tasks) / ranks / per_rank)
-        saving = self._saving * sum(
-            math.ceil(settings.steps / getattr(saver, "every", 1)) for saver in self._savers
-        )
-        likely = settings.steps * real["time/step"] + rollouts * real["time/rollout"] + saving
-        at_most = settings.steps * longest + rollouts * playing + saving
-        return (
-            f"a step takes at most {longest:,.2f} s; the real one took {real['time/step']:,.2f} s, warm-up included\n"
-            f"{settings.steps:,} steps, with evaluations and checkpoints: at most {_hours(at_most)}, "
-            f"and {_hours(likely)} at the real one's pace"
+    def _projection(self) -> Projection:
+        settings, experiment, ranks = self._workload.settings, self._state.experiment, self._state.ranks.size
+        at_once = math.ceil(settings.rollout.tasks_per_step / ranks) * settings.rollout.group_size
+        rounds = math.ceil(len(experiment.val_tasks) / ranks / at_once)
+        saves = sum(math.ceil(settings.steps / getattr(saver, "every", 1)) for saver in self._savers)
+        return Projection(
+            settings,
+            real=self._steps[0],
+            full=self._steps[1],
+            depth=self._data.depth,
+            draws=1 + experiment.method.resamplings,
+            evaluation=rounds * len(self._data.real.val_dataloader()),
+            saving=saves * self._saving,
         )
 
 
