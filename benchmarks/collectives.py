@@ -108,9 +108,7 @@ def main(model="qwen3b", gpus=8, gib=24):
     SHAPES["narrow"] = (SHAPES[model][0], 16, 16, shape.layers, 2, 2, 8, 256, SHAPES[model][-1])
     plans = [replace(fit.plan, micro_batch_tokens=8192, gathered=()), fit.plan]
     plans += [planned(model, 1, gpus, 2 * float(gib)).plan]
-    print(
-        "| plan | micro-batches: scoring, update | gathers | reductions | GB received |\n|---|--:|--:|--:|--:|"
-    )
+    print("| plan | passes: scoring, update | gathers | reductions | GB received |\n|---|--:|--:|--:|--:|")
     with TemporaryDirectory() as folder, fake_ranks(gpus) as mesh:
         write_model("narrow", folder)
         policy = load_policy(ModelSource.open(folder), settings.model, torch.bfloat16, mesh=mesh)

@@ -1,13 +1,17 @@
-"""Callbacks that make a rank fail."""
+"""Callbacks and an environment that put a run under strain."""
 
 import atexit
 import os
+import pickle
 import signal
 import subprocess
 import time
+from pathlib import Path
 
 import lightning
 import torch
+
+from craft.envs import Environment, Observation, Task
 
 
 class Failure(lightning.Callback):
@@ -41,3 +45,27 @@ class Hoard(lightning.Callback):
 
     def setup(self, trainer, module, stage):
         module.state.status.listeners.append(lambda phase, *_: phase == self.phase and torch.empty(2**50))
+
+
+class SameEpisodes(lightning.Callback):
+    """The first run leaves each step's episodes in `folder`, and later runs learn from those."""
+
+    def __init__(self, folder):
+        self.folder = Path(folder)
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        path = self.folder / f"episodes_{module.state.step}"
+        if not path.exists():
+            path.write_bytes(pickle.dumps(batch.groups))
+        batch.groups = pickle.loads(path.read_bytes())
+
+
+class Endless(Environment):
+    """No episode ends by itself, and every observation is new and too long for the prompt."""
+
+    def tasks(self, split):
+        return [Task(f"{split}-{n}", f"{n}") for n in range(4)]
+
+    def play(self, task):
+        while True:
+            yield Observation(os.urandom(200).hex(), reward=os.urandom(1)[0] % 2)

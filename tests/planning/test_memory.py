@@ -3,10 +3,16 @@ from dataclasses import replace
 from functools import cache
 
 import pytest
+import torch
 from support import ROOT
 
-from craft.planning.estimate import GIB
+from craft.cluster.hardware import MemoryPlan
+from craft.config import compose
+from craft.experiment import Experiment
+from craft.learning.models import Models
+from craft.planning.estimate import GIB, Workload
 from craft.planning.memory import USABLE, Capacity, Fit
+from craft.planning.shape import Shape
 
 _spec = importlib.util.spec_from_file_location("memory_estimate", ROOT / "benchmarks/memory_estimate.py")
 benchmark = importlib.util.module_from_spec(_spec)
@@ -62,3 +68,63 @@ def test_the_estimate_is_within_a_quarter_of_the_measured_peak(case, tmp_path, m
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     _, estimated, measured = benchmark.measure(case, tmp_path)
     assert estimated == pytest.approx(measured, rel=0.25)
+
+
+def test_a_larger_card_gets_larger_micro_batches_and_fewer_gathers():
+    workload = planned("qwen3b", 1, 8, 24, env="alfworld").workload
+    fits = [on(workload, gib) for gib in (24, 32, 48, 80)]
+    sizes = [fit.plan.micro_batch_tokens for fit in fits]
+    assert sizes[0] > 8192 and sizes == sorted(sizes) and sizes[-1] == 32768
+    assert "update" not in fits[0].plan.gathered and fits[-1].plan.gathered == ("scoring", "update")
+    assert all(max(fit.phases.values()) <= 0.8 * fit.capacity.gpu for fit in fits)
+    assert Fit.choose(workload, Capacity(None, None)).plan == MemoryPlan("none", USABLE, 8192, ())
+
+
+def test_micro_batches_shrink_before_the_weights_are_offloaded():
+    plan = planned("qwen8b", 1, 4, 45).plan
+    assert (plan.offload, plan.micro_batch_tokens) == ("idle", 4096)
+
+
+def test_given_values_are_kept():
+    plan = planned("qwen3b", 1, 8, 80, "update.micro_batch_tokens=5000", "update.keep_gathered=false").plan
+    assert (plan.micro_batch_tokens, plan.gathered) == (5000, ())
+    problem = planned("qwen8b", 1, 8, 16, "update.keep_gathered=true").problem()
+    assert "Try update.keep_gathered=false" in problem
+
+
+def test_without_sharing_the_logits_of_a_micro_batch_of_replies_are_counted():
+    """As in a conversation, or after short prompts. Four float32 copies are the least that autograd has."""
+    fit = planned("qwen3b", 1, 8, 80, "model.share_prefixes=false", "prompt.mode=chat")
+    assert fit.plan.micro_batch_tokens == 8192
+    assert fit.estimate.device["update"]["activations"] > 16 * 8192 * 151936
+
+
+@pytest.mark.parametrize("lora", [0, 4])
+@pytest.mark.parametrize("teacher", ["self", "frozen", "ema", "model"])
+def test_the_estimate_has_all_the_weights_that_a_run_holds(teacher, lora, quick, tiny_model):
+    other = [f"teacher.path={tiny_model(num_hidden_layers=3)}"] if teacher == "model" else []
+    settings = ["method=distill", f"teacher={teacher}", f"model.lora.rank={lora}", *other]
+    experiment = Experiment.from_config(compose([*quick, *settings, "trainer.precision=bf16-mixed"]))
+    models = Models(experiment, torch.device("cpu"), None, "none")
+    held = {
+        *models.policy.parameters(),
+        *(models.average.state_dict(True).values() if models.average else ()),
+    }
+    with models.teacher() as found:
+        held |= {*found.parameters()}
+    if experiment.method.needs_reference:
+        with models.reference() as found:
+            held |= {*found.parameters()}
+    parts = Workload.of(experiment).estimate("none").device["scoring"]
+    assert sum(parts.get(name, 0) for name in ("weights", "reference", "teacher")) == sum(
+        t.nbytes for t in held
+    )
+
+
+def test_a_large_teacher_is_sent_to_rest_in_ram():
+    alone = planned("qwen1.7b", 1, 1, 48, "trainer=gpu").workload
+    teacher = Shape.of_frozen(benchmark.model_config("qwen8b"), alone.settings.model)
+    fit = on(replace(alone, teacher=teacher), 48)
+    assert (on(alone, 48).plan.offload, fit.plan.offload) == ("none", "idle")
+    assert [phase for phase, parts in fit.estimate.device.items() if "teacher" in parts] == ["scoring"]
+    assert fit.estimate.host["update"] > 2 * 8_190_735_360

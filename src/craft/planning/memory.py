@@ -53,8 +53,8 @@ class Fit:
     def choose(cls, workload: Workload, capacity: Capacity) -> "Fit":
         """The least offload that fits the GPU; where none does, the one that comes nearest."""
         update, sharded = workload.settings.update, workload.hardware.strategy == "fsdp"
-        if sharded and update.keep_gathered is True:
-            workload = replace(workload, gathered=_PASSES)
+        gathered = _PASSES if sharded and update.keep_gathered is True else ()
+        workload = replace(workload, sized=MICRO_BATCH_TOKENS, gathered=gathered)
         offloads: list[str] = [update.offload]
         if offloads == ["auto"]:
             offloads = ["none", "idle", "all"][: 3 if sharded else 2]
