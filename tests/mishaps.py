@@ -3,6 +3,7 @@
 import atexit
 import os
 import pickle
+import random
 import signal
 import subprocess
 import time
@@ -68,4 +69,4 @@ class Endless(Environment):
 
     def play(self, task):
         while True:
-            yield Observation(os.urandom(200).hex(), reward=os.urandom(1)[0] % 2)
+            yield Observation(random.randbytes(200).hex(), reward=random.randrange(2))

@@ -89,3 +89,12 @@ def test_another_machine_is_planned_without_its_gpus_data_or_weights(check, tiny
     assert found["memory"].startswith("ok update.offload=none")
     assert re.match(r"(?s)FAIL.*update needs.*Try ", check(*plan, "--gpu-memory", "1")["memory"])
     assert "has no weights" in check(*plan)["model"]
+
+
+def test_questions_are_shown_as_read_and_skills_are_counted(check, tiny_model, tmp_path):
+    (tmp_path / "nq.csv").write_text("question,answer\nWhere?,['Oslo' 'Kristiania']\nWho?,Ann\n")
+    (tmp_path / "corpus.csv").write_text("text\nWho knows where?\n")
+    files = "env.questions.train=nq.csv", "env.questions.test=nq.csv", "env.corpus=corpus.csv"
+    found = check("env=search", f"env.data_dir={tmp_path}", *files, f"model.path={tiny_model()}")
+    assert re.search(r"'Where\?'\s+answers: \['Oslo', 'Kristiania'\]", found["examples"])
+    assert re.search(r"\n +\w+: 2$", found["skills"])

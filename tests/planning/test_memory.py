@@ -122,9 +122,9 @@ def test_the_estimate_has_all_the_weights_that_a_run_holds(teacher, lora, quick,
 
 
 def test_a_large_teacher_is_sent_to_rest_in_ram():
-    alone = planned("qwen1.7b", 1, 1, 48, "trainer=gpu").workload
+    alone = planned("qwen1.7b", 1, 1, 56, "trainer=gpu").workload
     teacher = Shape.of_frozen(benchmark.model_config("qwen8b"), alone.settings.model)
-    fit = on(replace(alone, teacher=teacher), 48)
-    assert (on(alone, 48).plan.offload, fit.plan.offload) == ("none", "idle")
+    fit = on(replace(alone, teacher=teacher), 56)
+    assert (on(alone, 56).plan.offload, fit.plan.offload) == ("none", "idle")
     assert [phase for phase, parts in fit.estimate.device.items() if "teacher" in parts] == ["scoring"]
     assert fit.estimate.host["update"] > 2 * 8_190_735_360

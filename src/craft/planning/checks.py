@@ -52,7 +52,7 @@ class Checks:
         yield from self._reports(self._run_dir)
         data = DataChecks(self._settings, self._found, self._with_data)
         yield from self._reports(self._callbacks, self._method, self._hardware, self._model)
-        yield from self._reports(data.data, data.retriever, data.skills, data.prompts)
+        yield from self._reports(data.data, data.examples, data.retriever, data.skills, data.prompts)
         yield from self._reports(self._teacher, self._sampler, self._resume, self._disk, self._memory)
 
     @staticmethod

@@ -49,6 +49,18 @@ class DataChecks:
             warnings.append(f"{shared:,} of the evaluated tasks are also trained on.")
         return "warn" if warnings else "ok", "\n".join([text, *warnings])
 
+    def examples(self) -> Report:
+        """As they were read, so that a misread file shows before the run."""
+        (train, val), lines = self._found["data"], []
+        for task in fixed_sample(train, 2) + fixed_sample(val, 1):
+            lines.append(f"{task.id}: {task.text!r:.200}")
+            if isinstance(self._found["environment"], SearchQA):
+                lines.append(f"  answers: {list(task.data)!r:.200}")
+            # A row of the user's file, or a generator's entry.
+            elif isinstance(row := getattr(task.data, "columns", task.data), dict):
+                lines += [f"  {name}: {value!r:.100}" for name, value in list(row.items())[:6]]
+        return "ok", "\n".join(lines)
+
     def retriever(self) -> Report | None:
         if not isinstance(env := self._found.get("environment"), SearchQA):
             return None
@@ -69,6 +81,8 @@ class DataChecks:
         tasks = self._found["data"][0]
         missed = Counter(task.kind or "untyped" for task in tasks if not skills.for_task(task).matched)
         text = f"{1 - missed.total() / len(tasks):.1%} of the training tasks get a skill of their own"
+        given = Counter(skill.name or "untyped" for skill in map(skills.for_task, tasks) if skill.matched)
+        text += "".join(f"\n  {name}: {count:,}" for name, count in given.most_common(20))
         if not missed:
             return "ok", text
         kinds = ", ".join(f"{kind} ({count:,})" for kind, count in missed.most_common(8))
