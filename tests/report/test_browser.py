@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from craft.commands.compare import main as compare
-from craft.report import write_report
+from craft.report import Chart, write_report, write_table_page
 
 pytestmark = pytest.mark.browser
 
@@ -34,11 +34,15 @@ def chromium():
 @pytest.fixture
 def visit(chromium):
     """Open a page, and return a function that finds its elements. The console must stay empty."""
+    from selenium.webdriver.support.wait import WebDriverWait
 
     def open_page(path):
         chromium.get("about:blank")
         chromium.get_log("performance")
         chromium.get(path.as_uri())
+        # On a busy machine, `get` may return before the scripts have run.
+        ready = "return location.protocol == 'file:' && document.readyState == 'complete'"
+        WebDriverWait(chromium, 120).until(lambda page: page.execute_script(ready))
         return lambda selector: chromium.find_elements("css selector", selector)
 
     yield open_page
@@ -133,3 +137,33 @@ def test_a_comparison_overlays_one_curve_and_band_a_row(visit, make_run, tmp_pat
     labels = ["method=<b>mine</b>", "method=grpo"]
     assert texts(find(".legendtext")) == texts(find("#summary tbody th")) == labels
     assert len(find(".scatterlayer path.js-fill")) == 2
+
+
+def test_a_conversation_reads_from_top_to_bottom(visit, make_run, episode):
+    record = episode(turns=2) | {"conversation": True}
+    opening = [{"role": "system", "content": "Be brief."}, {"role": "user", "content": MARKUP}]
+    result = [{"role": "tool", "name": MARKUP, "content": "42"}]
+    record["turns"] = [
+        turn | {"messages": new} for turn, new in zip(record["turns"], (opening, result), strict=True)
+    ]
+    find = visit(write_report(make_run(rollouts={1: [record]})))
+    find(".turn-footer button")[0].click()
+    for place in ("#siblings", "dialog[open]"):
+        assert texts(find(f"{place} .role")) == [
+            "system",
+            "user",
+            "assistant",
+            f"tool · {MARKUP}",
+            "assistant",
+        ]
+        assert texts(find(f"{place} pre")) == ["Be brief.", MARKUP, "go to desk", "42", "go to desk"]
+    assert len(find(".token")) == 6 and find("img, a") == []
+
+
+def test_a_table_page_has_its_cells_and_axes(visit, tmp_path):
+    points = {"x": [0.5, -0.25], "y": [1, 2], "mode": "markers"}
+    chart = Chart("Title", "", [points], wide=True, axes=("credit", "advantage"))
+    write_table_page(tmp_path / "page.html", "audit", [["a", "b"], [MARKUP, "1"]], [chart])
+    find = visit(tmp_path / "page.html")
+    assert texts(find("#summary th, #summary td")) == ["a", "b", MARKUP, "1"]
+    assert texts(find(".xtitle, .ytitle")) == ["credit", "advantage"] and len(find(".point")) == 2

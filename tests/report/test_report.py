@@ -10,6 +10,7 @@ from craft.commands.report import main
 from craft.errors import CraftError
 from craft.report import rollouts, write_report
 from craft.report.rollouts import sample_groups
+from craft.report.runs import load_run
 
 
 def embedded(page, name):
@@ -111,7 +112,11 @@ def test_a_bad_record_is_refused_by_line(make_run, episode, damage, message):
 
 @pytest.mark.parametrize(
     ("config", "message"),
-    [("a: [", "not valid YAML"), ("a: !!python/name:len", "not valid YAML"), ("- 1", "not a run's config")],
+    [
+        ("a: [", "config.yaml, line"),
+        ("a: !!python/name:len", "config.yaml, line 1"),
+        ("- 1", "not a run's config"),
+    ],
 )
 def test_a_foreign_config_is_refused(make_run, config, message):
     run = make_run()
@@ -146,3 +151,80 @@ compare.main([{str(run)!r}, "--html", "all.html"])
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     assert "Success" in charts(tmp_path / "one.html")
     assert "val/success" in charts(tmp_path / "all.html")
+
+
+SHOP = {"env._target_": "craft.envs.webshop.WebShop", "facts.nouns": "approximate"}
+SEARCH = {"env._target_": "craft.envs.search.SearchQA", "facts.retriever": "bm25"}
+FIGURES = {"step": 2, "val/success": 0.5, "val/success_macro": 0.4, "val/score": 0.7, "val/reward": 5}
+
+
+@pytest.mark.parametrize(
+    ("settings", "title", "figure"),
+    [
+        ({}, "Success", "50.0%"),
+        (SEARCH, "Macro success", "40.0%"),
+        (SHOP, "Score", "70.0"),
+        (SHOP | {"evaluation.headline": "reward"}, "Reward", "5"),
+    ],
+)
+def test_the_page_leads_with_the_headline_figure(make_run, settings, title, figure):
+    page = write_report(make_run(settings=settings, rows=[FIGURES]))
+    assert next(iter(charts(page))) == title
+    assert re.search("<dt>(.*?)</dt><dd>(.*?)<", page.read_text("utf-8")).groups() == (
+        f"{title} at step 2",
+        figure,
+    )
+
+
+def test_a_headline_that_was_not_logged_gives_way_to_success(make_run):
+    assert load_run(make_run(settings=SEARCH)).headline.metric == "val/success"
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        (SEARCH, ["BM25"]),
+        (SHOP, ["spaCy"]),
+        (SHOP | {"facts.nouns": "spacy"}, []),
+        (SEARCH | {"caveats": ["One <b>.", "Two."]}, ["One &lt;b&gt;.", "Two."]),
+    ],
+)
+def test_caveats_are_warnings_also_for_a_run_that_stored_only_facts(make_run, settings, words):
+    page = write_report(make_run(settings=settings)).read_text("utf-8")
+    warnings = re.findall('<p class="warning">(.*?)</p>', page)
+    assert all(word in warning for word, warning in zip(words, warnings, strict=True))
+
+
+def test_trust_and_rewards_have_a_curve_for_each_name(make_run):
+    row = {"teacher/trust/heat": 0.9, "teacher/trust/cool": 0.1, "loss/distill": 2, "train/reward/format": 3}
+    drawn = charts(write_report(make_run(rows=[{"step": 1} | row])))
+    assert {title: {line["name"]: line["y"] for line in lines} for title, lines in drawn.items()} == {
+        "Reward by function": {"format": [3]},
+        "Trust in the teacher, by skill": {"heat": [0.9], "cool": [0.1]},
+        "Distillation loss": {"loss/distill": [2]},
+    }
+
+
+@pytest.mark.parametrize("depth", [150, 5000])
+def test_a_config_nested_deep_gets_one_line(make_run, depth):
+    run = make_run()
+    with (run / "config.yaml").open("a") as stream:
+        stream.write(f"deep:\n{'- ' * depth}1\n")
+    with pytest.raises(CraftError, match=r"config.yaml, line \d+: nested over 32 deep.$"):
+        main([str(run)])
+
+
+def test_a_config_whose_aliases_never_end_gets_one_line(make_run):
+    run = make_run()
+    (run / "config.yaml").write_text("steps: 1\nseed: 0\nloop: &a [*a]")
+    with pytest.raises(CraftError, match="nested over 32 deep"):
+        main([str(run)])
+
+
+@pytest.mark.parametrize("field", ['"put a mug on the desk"', '"You see a desk."', "0.0"])
+def test_a_record_nested_deep_gets_one_line(make_run, episode, field):
+    run = make_run()
+    line = json.dumps(episode()).replace(field, "[" * 100_000 + "]" * 100_000, 1)
+    (run / "rollouts" / "step_000001.jsonl").write_text(line)
+    with pytest.raises(CraftError, match=r"line 1 is not a rollout record: it is nested too deep.$"):
+        main([str(run)])

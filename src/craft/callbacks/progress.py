@@ -7,12 +7,13 @@ from lightning import Callback, LightningModule, Trainer
 from rich import get_console, progress
 
 from craft.datamodules.rollouts import Rollouts
+from craft.report.headline import HEADLINES, SUCCESS, Headline
 from craft.state import RunState
 
 
 class Progress(Callback):
     def __init__(self) -> None:
-        self._success = {"train": "-", "val": "-"}
+        self._training: dict[str, float] = {}
         self._left = "-:--:--"
         self._bar = progress.Progress(
             progress.TextColumn("step {task.completed}/{task.total}"),
@@ -34,7 +35,22 @@ class Progress(Callback):
             self._bar.start()
 
     def _figures(self) -> str:
-        return f"success {self._success['train']} (val {self._success['val']})  {self._left} left"
+        evaluations = self._state.evaluations
+        figures = self._training | evaluations.get(max(evaluations, default=0), {})
+        headline = HEADLINES[self._state.experiment.settings.evaluation.headline]
+        headline = headline.among(figures) if evaluations else headline
+
+        def shown(prefix: str, figure: Headline) -> str:
+            value = figures.get(f"{prefix}/{figure.name}")
+            return "-" if value is None else figure.show(value, decimals=0)
+
+        if f"train/{headline.name}" in figures or headline == SUCCESS:
+            line = f"{headline.label} {shown('train', headline)} (val {shown('val', headline)})"
+        else:
+            line = (
+                f"val {headline.label} {shown('val', headline)} (training success {shown('train', SUCCESS)})"
+            )
+        return f"{line}  {self._left} left"
 
     def _show(self, phase: str, done: int, total: int) -> None:
         if self._state.status.stop_reason:
@@ -48,10 +64,7 @@ class Progress(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: object, batch: Rollouts, batch_idx: int
     ) -> None:
-        self._success["train"] = f"{batch.metrics['train/success']:.0%}"
-
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._success["val"] = f"{self._state.evaluations[self._state.step]['val/success']:.0%}"
+        self._training = batch.metrics
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         step, steps = self._state.step, self._state.experiment.settings.steps

@@ -1,4 +1,7 @@
-"""Group runs by what differs in their configs, and give means and 95% intervals over seeds."""
+"""Group runs by what differs in their configs, and give means and 95% intervals over seeds.
+
+Each group is also set against the first, paired by seed and task.
+"""
 
 import argparse
 import sys
@@ -12,7 +15,7 @@ def main(arguments: list[str]) -> None:
         "--metric",
         action="append",
         metavar="NAME",
-        help="a column of metrics.csv; may be repeated (default: val/success)",
+        help="a column of metrics.csv; may be repeated (default: the runs' headline figure, and val/success)",
     )
     parser.add_argument(
         "--step", type=int, metavar="N", help="compare at this step (default: the end of finished runs)"
@@ -28,7 +31,7 @@ def main(arguments: list[str]) -> None:
     from craft.report.pages import write_comparison
     from craft.report.runs import find_runs
 
-    comparison = compare(find_runs(options.runs), options.metric or ["val/success"], options.step)
+    comparison = compare(find_runs(options.runs), options.metric or [], options.step)
     if options.html:
         write_comparison(comparison, options.html)
     if options.format == "table":
@@ -37,5 +40,5 @@ def main(arguments: list[str]) -> None:
         print(tables.as_markdown(comparison), end="")
     else:
         print(tables.as_csv(comparison), end="")
-        for note in comparison.notes:
+        for note in tables.csv_notes(comparison):
             print(note, file=sys.stderr)

@@ -7,13 +7,12 @@ With ckpt_path, the run's own config is the base. out=FILE also writes the resul
 """
 
 import json
-import os
 from pathlib import Path
 from typing import Any
 
-from craft.commands.arguments import override_parser
+from craft.commands.arguments import check_destination, override_parser
 from craft.config.composing import take
-from craft.errors import CraftError, printable
+from craft.errors import printable
 from craft.files.text import write_text
 
 _FORMAT = {"format": "craft-eval", "version": 1}
@@ -23,7 +22,7 @@ def main(arguments: list[str]) -> None:
     options = override_parser("eval", __doc__).parse_intermixed_args(arguments)
     name = take(options.overrides, "out")
     if out := name and Path(name).expanduser():
-        _check_destination(out)
+        check_destination(out, '"format": "craft-eval"')
 
     from craft.saved.evaluation import evaluate
 
@@ -34,25 +33,20 @@ def main(arguments: list[str]) -> None:
             print(f"Wrote {out}")
 
 
-def _check_destination(out: Path) -> None:
-    """Before the evaluation, which may take an hour."""
-    try:
-        if out.exists():
-            with out.open("rb") as stream:
-                if json.dumps(_FORMAT["format"]).encode() not in stream.read(64):
-                    raise CraftError(f"out={out} exists and is not an earlier result, so it is left alone.")
-        folder = next(folder for folder in out.absolute().parents if folder.exists())
-    except OSError as error:
-        raise CraftError(f"Cannot write out={out}: {error.strerror}") from error
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise CraftError(f"Cannot write out={out}: {folder} is not a writable folder.")
-
-
 def _as_table(result: dict[str, Any]) -> str:
+    from craft.report.headline import HEADLINES
+
+    headline = HEADLINES[result["headline"]]
+    leading = [
+        f"{headline.show(scores['overall'][headline.name])} {name.replace('_', ' ')}"
+        for name, scores in result["results"].items()
+        if headline.name in scores["overall"]
+    ]
     weights = f"{result['checkpoint']}, step {result['step']}" if result["checkpoint"] else result["model"]
     lines = [
         weights,
         f"Split {result['split']}, temperature {result['temperature']:g}, seed {result['seed']}",
+        f"{headline.label.capitalize()}: {', '.join(leading)}",
     ]
     for name, scores in result["results"].items():
         overall = scores["overall"]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from craft.report.comparison import estimate
+from craft.report.headline import SUCCESS, Headline
 from craft.report.metrics import Series
 from craft.report.variants import Variant
 
@@ -23,6 +24,7 @@ _SINGLE_CURVES = {
     "controller/lambda": ("Credit weight λ", "as used"),
     "controller/mu": ("KL weight μ", "as used"),
     "credit/sign_agreement": ("Sign agreement", "credit, advantage"),
+    "loss/distill": ("Distillation loss", "divergence from the teacher, times trust"),
     "train/valid_actions": ("Valid actions", "share of turns"),
     "policy/kl": ("KL", "to the initial policy"),
     "policy/entropy": ("Entropy", "nats a token"),
@@ -37,6 +39,8 @@ class Chart:
     traces: list[Trace]
     wide: bool = False
     percent: bool = False
+    axes: tuple[str, str] | None = None
+    """The titles of x and y, where x is not the step."""
 
 
 def _line(name: str, series: Series, index: int = 0, faint: bool = False) -> Trace:
@@ -73,8 +77,8 @@ def _band(low: Series, high: Series, index: int = 0) -> list[Trace]:
     return [outline] if steps else []
 
 
-def run_charts(metrics: dict[str, Series]) -> list[Chart]:
-    """The charts that this run has values for."""
+def run_charts(metrics: dict[str, Series], headline: Headline = SUCCESS) -> list[Chart]:
+    """The charts that this run has values for, the headline's first."""
 
     def lines(names: dict[str, str], faint: Sequence[str] = ()) -> list[Trace]:
         return [
@@ -83,26 +87,38 @@ def run_charts(metrics: dict[str, Series]) -> list[Chart]:
             if name in metrics
         ]
 
-    success = {
-        "val/success": "evaluation",
-        "train/success": "training",
-        "val_with_skills/success": "with skills",
-        "val/success_seen": "seen templates",
-        "val/success_held_out": "held-out templates",
-    }
+    def under(prefix: str) -> list[Trace]:
+        return lines({name: name.removeprefix(prefix) for name in metrics if name.startswith(prefix)})
+
+    def outcome(name: str) -> list[Trace]:
+        labels = {
+            f"val/{name}": "evaluation",
+            f"train/{name}": "training",
+            f"val_with_skills/{name}": "with skills",
+            f"val/{name}_seen": "seen templates",
+            f"val/{name}_held_out": "held-out templates",
+        }
+        return lines(labels, faint=[f"train/{name}"])
+
     interval = _band(metrics.get("val/success_low", {}), metrics.get("val/success_high", {}))
-    kinds = {name: name.split("/", 2)[2] for name in metrics if name.startswith("val/success/")}
-    rewards = {"val/reward": "evaluation", "train/reward": "training"}
-    charts = [
-        Chart(
-            "Success",
-            "the band is the evaluation's 95% interval" if interval else "share of episodes",
-            interval + lines(success, faint=["train/success"]),
-            wide=True,
-            percent=True,
+    band = "the band is the evaluation's 95% interval" if interval else "share of episodes"
+    macro = outcome("success_macro") if headline.name == "success_macro" else []
+    outcomes = {
+        "success": Chart("Success", band, interval + outcome("success"), wide=True, percent=True),
+        "success_macro": Chart("Macro success", "mean over task types", macro, wide=True, percent=True),
+        "kinds": Chart(
+            "Success by task type", "in evaluation", under("val/success/"), wide=True, percent=True
         ),
-        Chart("Success by task type", "in evaluation", lines(kinds), wide=True, percent=True),
-        Chart("Reward", "mean over episodes", lines(rewards, faint=["train/reward"])),
+        "score": Chart("Score", "mean partial score", outcome("score"), wide=True, percent=True),
+        "reward": Chart("Reward", "mean over episodes", outcome("reward"), wide=headline.name == "reward"),
+    }
+    trust = "a skill that stays low does not help: read its file"
+    charts = [
+        outcomes.pop(headline.name),
+        *outcomes.values(),
+        Chart("Reward by function", "mean in training", under("train/reward/"), wide=True),
+        Chart("Reward by function", "mean in evaluation", under("val/reward/"), wide=True),
+        Chart("Trust in the teacher, by skill", trust, under("teacher/trust/"), wide=True, percent=True),
         *(Chart(*words, lines({name: name})) for name, words in _SINGLE_CURVES.items()),
         Chart("Time by phase", "seconds a step", _time_by_phase(metrics), wide=True),
     ]

@@ -1,12 +1,13 @@
 """Means and intervals over seeds."""
 
 import difflib
-import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from craft.errors import CraftError
+from craft.report.differences import Difference, difference, half_width
+from craft.report.headline import SUCCESS
 from craft.report.runs import Run
 from craft.report.variants import Variant, group_runs, unlabelled_keys
 
@@ -37,26 +38,26 @@ class Comparison:
     variants: list[Variant]
     columns: list[Column]
     notes: list[str]
+    differences: list[tuple[Variant, Column, Difference]]
+    """From the first variant."""
 
 
 def estimate(runs: Sequence[Run], metric: str, step: int | None) -> Estimate:
-    from scipy.special import stdtrit  # slow to import, and a report does without it
-
-    logged = (run.metrics.get(metric, {}).get(run.planned_steps if step is None else step) for run in runs)
-    values = [value for value in logged if value is not None and math.isfinite(value)]
+    values = [value for run in runs if (value := run.value(metric, step)) is not None]
     if len(values) < 2:
         return Estimate(len(values), values[0] if values else None, None)
-    standard_error = statistics.stdev(values) / math.sqrt(len(values))
-    return Estimate(
-        len(values), statistics.fmean(values), float(stdtrit(len(values) - 1, 0.975)) * standard_error
-    )
+    margin = half_width(statistics.variance(values) / len(values), len(values) - 1)
+    return Estimate(len(values), statistics.fmean(values), margin)
 
 
 def compare(runs: Sequence[Run], metrics: Sequence[str], step: int | None) -> Comparison:
-    """Compare the runs that have reached `step`, or with None those that have finished."""
+    """Compare the runs that have reached `step`, or with None those that have finished.
+
+    Without `metrics`, their headline figures and then success.
+    """
     kept, notes = [], []
     for run in runs:
-        if run.last_step >= (run.planned_steps if step is None else step):
+        if run.last_step >= (run.final_step if step is None else step):
             kept.append(run)
         else:
             notes.append(f"Left out: {run.folder} has logged {run.progress}.")
@@ -66,22 +67,34 @@ def compare(runs: Sequence[Run], metrics: Sequence[str], step: int | None) -> Co
             f"No run has {'finished' if step is None else f'reached step {step}'}. The furthest, "
             f"{furthest.folder}, has logged {furthest.progress}. Choose an earlier step with --step."
         )
-    if unfinished := sum(run.last_step < run.planned_steps for run in kept):
+    if unfinished := sum(run.last_step < run.final_step for run in kept):
         notes.append(
             f"Unfinished, but counted as they have reached step {step}: {unfinished} of {len(kept)} runs."
         )
     variants = group_runs(kept)
-    if step is None and len({run.planned_steps for run in kept}) > 1:
-        lengths = ", ".join(map(str, sorted({run.planned_steps for run in kept})))
-        notes.append(f"The runs end at different steps: {lengths}.")
+    if step is None and len(lengths := sorted({run.final_step for run in kept})) > 1:
+        notes.append(f"The runs end at different steps: {', '.join(map(str, lengths))}.")
+    if stopped := sum(run.final_step < run.planned_steps for run in kept):
+        notes.append(f"Ended by EarlyStopping: {stopped} of {len(kept)} runs.")
     if keys := unlabelled_keys(variants):
         more = f" and {len(keys) - 8} more" if len(keys) > 8 else ""
         notes.append(
             f"These differ as well, along with the choices in the labels: {', '.join(keys[:8])}{more}."
         )
+    for caveat in dict.fromkeys(caveat for run in kept for caveat in run.caveats):
+        count = sum(caveat in run.caveats for run in kept)
+        notes.append(caveat if count == len(kept) else f"In {count} of {len(kept)} runs: {caveat}")
     logged = {name for run in kept for name in run.metrics}
+    metrics = metrics or [*(run.headline.metric for run in kept), SUCCESS.metric]
     names = dict.fromkeys(metric if metric in logged else metric.lower() for metric in metrics)
-    return Comparison(variants, [column for name in names for column in _columns(kept, name, step)], notes)
+    columns = [column for name in names for column in _columns(kept, name, step)]
+    differences = [
+        (variant, column, difference(variant.runs, variants[0].runs, column.metric, step))
+        for column in columns
+        if column.step == step
+        for variant in variants[1:]
+    ]
+    return Comparison(variants, columns, notes, differences)
 
 
 def _columns(runs: Sequence[Run], metric: str, step: int | None) -> list[Column]:

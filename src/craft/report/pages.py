@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import math
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from craft.files.text import write_text
 from craft.report import tables
 from craft.report.charts import Chart, overlay, run_charts
 from craft.report.comparison import Comparison
+from craft.report.headline import SUCCESS
 from craft.report.rollouts import sample_groups
 from craft.report.runs import Run, load_run, spell
 from craft.report.variants import differing_keys
@@ -28,7 +30,7 @@ def write_report(run_dir: Path, out: Path | None = None) -> Path:
     _write_page(
         out,
         "report.html",
-        run_charts(run.metrics),
+        run_charts(run.metrics, run.headline),
         scripts=["viewer.js"],
         title=run_dir.resolve().name,
         run=run,
@@ -57,13 +59,28 @@ def write_comparison(comparison: Comparison, out: Path) -> None:
         title=", ".join(metrics),
         variants=variants,
         keys=differing_keys(variants),
-        rows=tables.cells(comparison),
-        caption=tables.CAPTION,
+        command="compare",
+        tables=tables.cells(comparison),
         notes=comparison.notes,
     )
 
 
-def _write_page(out: Path, template: str, charts: list[Chart], scripts: list[str], **values: object) -> None:
+def write_table_page(
+    out: Path,
+    title: str,
+    rows: Sequence[Sequence[str]],
+    charts: Sequence[Chart],
+    caption: str = "",
+    notes: Sequence[str] = (),
+) -> None:
+    """Warnings, a table whose first row is its header, and charts."""
+    table = tables.Cells(rows, caption)
+    _write_page(out, "tables.html", charts, scripts=[], title=title, command="", tables=[table], notes=notes)
+
+
+def _write_page(
+    out: Path, template: str, charts: Sequence[Chart], scripts: list[str], **values: object
+) -> None:
     if out.suffix.lower() not in (".html", ".htm"):
         raise CraftError(f"Will not write a page to {out}: name a file that ends in .html.")
     code = [get_plotlyjs(), *((_ASSETS / name).read_text("utf-8") for name in ["charts.js", *scripts])]
@@ -83,15 +100,17 @@ def _write_page(out: Path, template: str, charts: list[Chart], scripts: list[str
 def _headline_figures(run: Run) -> list[tuple[str, str, str]]:
     """Name, value and a line of detail."""
     figures = []
-    success = run.metrics.get("val/success", {})
-    for step in sorted({0, max(success, default=0)} & success.keys()):
-        low, high, tasks = (
-            run.metrics.get(f"val/{name}", {}).get(step) for name in ("success_low", "success_high", "tasks")
+    headline = run.headline
+    series = run.metrics.get(headline.metric, {})
+    for step in sorted({0, max(series, default=0)} & series.keys()):
+        success, low, high, tasks = (
+            run.value(f"val/{name}", step) for name in ("success", "success_low", "success_high", "tasks")
         )
-        detail = [] if low is None or high is None else [f"95% interval {low:.1%} to {high:.1%}"]
+        detail = [] if headline == SUCCESS or success is None else [f"success {success:.1%}"]
+        detail += [] if low is None or high is None else [f"95% interval {low:.1%} to {high:.1%}"]
         detail += [] if tasks is None else [f"{tasks:,.0f} tasks"]
-        name = f"Success at step {step}" if step else "Success before training"
-        figures.append((name, f"{success[step]:.1%}", ", ".join(detail)))
+        name = f"{headline.label.capitalize()} {f'at step {step}' if step else 'before training'}"
+        figures.append((name, headline.show(series[step]), ", ".join(detail)))
     if times := run.metrics.get("time/step"):
         total = sum(times.values())
         unit, seconds = ("h", 3600) if total >= 7200 else ("min", 60) if total >= 120 else ("s", 1)

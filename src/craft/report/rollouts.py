@@ -79,7 +79,9 @@ def _best_groups(path: Path, step: int) -> list[_Record]:
                     group = groups[record["group"]]
                     group |= {key: str(record[key]) for key in ("task_id", "task", "kind")}
                     group["episodes"].append(_episode(record))
-    except (KeyError, TypeError, ValueError) as error:
+    except RecursionError as error:
+        raise CraftError(f"{path}, line {number} is not a rollout record: it is nested too deep.") from error
+    except (KeyError, TypeError, ValueError, OverflowError, AttributeError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else getattr(error, "msg", error)
         raise CraftError(f"{path}, line {number} is not a rollout record: {cause}.") from error
     return list(groups.values())
@@ -98,20 +100,26 @@ def _episode(record: _Record) -> _Record:
         "reward": _rounded(record["reward"]),
         "success": bool(record["success"]),
         "score": _rounded(record.get("score")),
-        "turns": [_turn(turn) for turn in record["turns"]],
+        "turns": [_turn(turn, bool(record.get("conversation"))) for turn in record["turns"]],
     }
 
 
-def _turn(turn: _Record) -> _Record:
+def _turn(turn: _Record, conversation: bool) -> _Record:
     tokens = [str(token) for token in turn["tokens"]]
-    shown = {
-        "prompt": str(turn["prompt"]),
+    shown: _Record = {
         "response": str(turn["response"]),
         "action": str(turn["action"]),
         "valid": bool(turn["valid"]),
         "advantage": _rounded(turn["advantage"]),
         "tokens": tokens,
     }
+    if conversation:
+        shown["messages"] = [
+            {key: str(message.get(key) or "") for key in ("role", "name", "content")}
+            for message in turn["messages"]
+        ]
+    else:
+        shown["prompt"] = str(turn["prompt"])
     for name in _TOKEN_VALUES:
         if (values := turn.get(name)) is not None:
             if len(values) != len(tokens):

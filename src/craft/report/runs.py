@@ -1,6 +1,7 @@
 """Finding and loading run folders."""
 
 import json
+import math
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,9 +11,29 @@ from typing import Any
 import yaml
 
 from craft.config import flatten
+from craft.config.released import upgraded_config
 from craft.errors import CraftError
-from craft.files.text import read_text
+from craft.files.yaml_text import read_yaml_text, yaml_fault
+from craft.report.headline import Headline, headline_of
 from craft.report.metrics import Series, read_metrics
+
+STOPPED_EARLY = "run/stopped_early"
+"""Logged at the step after which `EarlyStopping` ends a run."""
+# For runs from before environments wrote their own caveats.
+_UNTOLD = (
+    (
+        "craft.envs.search.SearchQA",
+        "facts.retriever",
+        "bm25",
+        "Passages came from BM25, and SDAR's from E5, so scores do not compare with the published ones.",
+    ),
+    (
+        "craft.envs.webshop.WebShop",
+        "facts.nouns",
+        "approximate",
+        "Nouns were approximated without spaCy, so some rewards differ from WebShop's own.",
+    ),
+)
 
 
 @dataclass(frozen=True)
@@ -36,8 +57,33 @@ class Run:
         return max((max(series) for series in self.metrics.values()), default=-1)
 
     @property
+    def final_step(self) -> int:
+        """The step at which it is finished."""
+        stopped = self.last_step in self.metrics.get(STOPPED_EARLY, {})
+        return self.last_step if stopped else self.planned_steps
+
+    def value(self, metric: str, step: int | None) -> float | None:
+        """At `step`, or with None at the end. None unless it is logged and finite."""
+        value = self.metrics.get(metric, {}).get(self.final_step if step is None else step)
+        return value if value is not None and math.isfinite(value) else None
+
+    @property
     def progress(self) -> str:
         return f"{max(self.last_step, 0)} of {self.planned_steps} steps"
+
+    @property
+    def headline(self) -> Headline:
+        return headline_of(self.settings).among(self.metrics)
+
+    @property
+    def caveats(self) -> list[str]:
+        if "caveats" not in self.settings:
+            target = self.settings.get("env._target_")
+            return [
+                text for env, key, value, text in _UNTOLD if (env, value) == (target, self.settings.get(key))
+            ]
+        caveats = self.settings["caveats"] or []
+        return [spell(caveat) for caveat in caveats] if isinstance(caveats, list) else [spell(caveats)]
 
 
 def load_run(folder: Path) -> Run:
@@ -46,10 +92,10 @@ def load_run(folder: Path) -> Run:
         reason = "it has no config.yaml" if folder.is_dir() else "there is no such folder"
         raise CraftError(f"{folder} is not a run: {reason}.")
     try:
-        config = yaml.safe_load(read_text(path))
-        settings = flatten(config) if isinstance(config, dict) else {}
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
-        raise CraftError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
+        config = yaml.safe_load(read_yaml_text(path))
+    except (yaml.YAMLError, ValueError) as error:
+        raise CraftError(yaml_fault(path, error)) from error
+    settings = flatten(upgraded_config(config)) if isinstance(config, dict) else {}
     for key in ("steps", "seed"):
         if type(settings.get(key)) is not int:
             raise CraftError(f"{path} is not a run's config: `{key}` is not a whole number.")

@@ -4,13 +4,19 @@ import hashlib
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
+import yaml
+
+from craft.config import CONFIG_DIR, flatten
 from craft.errors import CraftError
 from craft.report.runs import Run, spell
 
 _OBSERVERS = ("checkpoints", "records", "progress", "report")
-_BOOKKEEPING = ("seed", "run_dir", "ckpt_path", "logger", *(f"callbacks.{name}" for name in _OBSERVERS))
+_BOOKKEEPING: tuple[str, ...] = ("seed", "run_dir", "ckpt_path", "logger", "caveats", "evaluation.headline")
+_BOOKKEEPING += tuple(f"callbacks.{name}" for name in _OBSERVERS)
+_PACKAGED = re.compile(r".*[/\\]craft[/\\](demo|skills)[/\\]([^/\\]+)")
 _SET_ANY_KEY = ("choices.experiment", "choices.env", "choices.ablation")
 _UNSET = "(unset)"
 _Settings = dict[str, str]
@@ -61,13 +67,19 @@ def _is_bookkeeping(key: str) -> bool:
     return any(key == name or key.startswith(f"{name}.") for name in _BOOKKEEPING)
 
 
+@cache
+def _defaults() -> dict[str, Any]:
+    """For a run from before a key was added. `upgraded_config` has filled in the exceptions."""
+    return flatten(yaml.safe_load((CONFIG_DIR / "config.yaml").read_bytes()))
+
+
 def _value(run: Run, key: str) -> str:
-    """The setting as text, less what `${run_dir}` put into it."""
-    if key not in run.settings:
-        return _UNSET
-    value: Any = run.settings[key]
+    """The setting as text, less what `${run_dir}` and the place of the installation put into it."""
+    value: Any = run.settings.get(key, _defaults().get(key, _UNSET))
     if isinstance(value, float) and value.is_integer():
         value = int(value)
+    if key in ("model.path", "skills.path") and (packaged := _PACKAGED.fullmatch(str(value))):
+        return f"${{packaged:{packaged[1]}/{packaged[2]}}}"
     if isinstance(value, str) and (run_dir := run.settings.get("run_dir")):
         return re.sub(rf"^{re.escape(str(run_dir))}(?=[/\\]|$)", "${run_dir}", value)
     return spell(value)
@@ -102,6 +114,8 @@ def _possible_causes(key: str) -> list[str]:
     """The group choices that can set `key`."""
     if key in ("choices.experiment", "choices.method", "choices.ablation"):
         return []
+    if key in ("choices.teacher", "choices.base"):
+        return ["choices.experiment", "choices.method"]
     if key.startswith("choices."):
         return ["choices.experiment"]
     if key == "evaluation.with_skills":  # method=skill_grpo turns it on

@@ -1,40 +1,19 @@
 """The work of `craft eval`: the validation loop of training, alone."""
 
-import logging
 from collections import defaultdict
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
-from lightning import Callback, LightningModule, Trainer, seed_everything
+from lightning import Callback, LightningModule, Trainer
 
-from craft.callbacks import Progress
-from craft.config import compose
+from craft.config import flatten
 from craft.datamodules.rollouts import RolloutDataModule, Rollouts
 from craft.episode import Episode
-from craft.errors import CraftError, printable
 from craft.experiment import Experiment
 from craft.learning.metrics import evaluation_metrics
 from craft.lit_module import CraftModule
-from craft.runs.checkpoint import differences, restore_weights
-from craft.runs.folder import RunFolder
-from craft.saved.run import SavedRun
-from craft.state import RunState
-from craft.training import make_trainer
-
-log = logging.getLogger(__name__)
-
-
-class _Restore(Callback):
-    """From the file as it was opened: a run that is still training may replace it at any time."""
-
-    def __init__(self, saved: SavedRun) -> None:
-        self._saved = saved
-
-    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if len(set(RunState.of(pl_module).ranks.gather(self._saved.step))) > 1:
-            raise CraftError(f"{self._saved.path} was replaced while the ranks started. Run this again.")
-        restore_weights(pl_module.get_submodule("policy"), self._saved.checkpoint)
+from craft.report.headline import HEADLINES, headline_of
+from craft.saved.opening import open_config, validate
 
 
 class _Collect(Callback):
@@ -75,34 +54,18 @@ class _Collect(Callback):
 
 def evaluate(overrides: list[str], config_dir: Path | None) -> dict[str, Any] | None:
     """The result, on the first rank only."""
-    saved = SavedRun.named_in(overrides)
-    config = saved.compose(overrides, config_dir) if saved else compose(overrides, config_dir)
-    if config.get("ckpt_path") is not None:
-        raise CraftError("A config file sets ckpt_path. craft eval takes it on the command line only.")
+    saved, config = open_config(overrides, config_dir)
     experiment = Experiment.from_config(config, train=False)
     settings, facts = experiment.settings, experiment.env.facts()
-    if saved:
-        saved.check_model(experiment.source, settings.model)
-        for change in differences(saved.checkpoint["craft"]["config"].get("facts") or {}, facts):
-            log.warning("The environment differs from the run's: %s.", printable(change))
+    headline = HEADLINES[settings.evaluation.headline]
+    if saved and not any("evaluation.headline=" in override for override in overrides):
+        stored = flatten(saved.checkpoint["craft"]["config"])
+        if "evaluation.headline" not in stored and stored.get("env._target_") == settings.env["_target_"]:
+            headline = headline_of(stored)
 
     collect = _Collect(experiment)
-    # A folder of its own, so that nothing here can touch the run's.
-    with TemporaryDirectory(prefix="craft-eval-") as scratch:
-        trainer = make_trainer(
-            experiment,
-            default_root_dir=scratch,
-            callbacks=[collect, Progress(), *([_Restore(saved)] if saved else [])],
-            logger=False,
-            enable_checkpointing=False,
-        )
-        seed_everything(settings.seed % 2**32, verbose=False)
-        state = RunState(experiment, RunFolder(Path(scratch)))
-        try:
-            trainer.validate(CraftModule(state), datamodule=RolloutDataModule(state), verbose=False)
-        finally:
-            experiment.sampler.close()
-    if not trainer.is_global_zero:
+    module = validate(experiment, saved, CraftModule, RolloutDataModule, collect)
+    if not module.trainer.is_global_zero:
         return None
     return {
         "checkpoint": saved and str(saved.path),
@@ -110,6 +73,7 @@ def evaluate(overrides: list[str], config_dir: Path | None) -> dict[str, Any] | 
         "model": settings.model.path,
         "env": settings.env["_target_"],
         "facts": facts,
+        "caveats": experiment.env.caveats(),
         "sampler": settings.sampler["_target_"],
         "dtype": str(experiment.hardware.dtype).removeprefix("torch."),
         "split": settings.evaluation.split,
@@ -117,5 +81,8 @@ def evaluate(overrides: list[str], config_dir: Path | None) -> dict[str, Any] | 
         "seed": settings.seed,
         "tasks": len(experiment.val_tasks),
         "tasks_in_split": len(experiment.env.tasks(settings.evaluation.split)),
+        "headline": headline.among(
+            [f"val/{name}" for name in collect.results["without_skills"]["overall"]]
+        ).name,
         "results": collect.results,
     }

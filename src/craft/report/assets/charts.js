@@ -5,9 +5,9 @@
   const axis = { gridcolor: "#eef1f6", zeroline: false, automargin: true, ticklabelstandoff: 4 };
 
   document.querySelectorAll(".plot").forEach((plot, index) => {
-    const { traces, percent, wide } = charts[index];
+    const { traces, percent, wide, axes } = charts[index];
     const named = traces.filter((trace) => trace.name);
-    const lastStep = traces.reduce((last, trace) => Math.max(last, trace.x.at(-1)), 0);
+    const lastStep = traces.reduce((last, trace) => Math.max(last, trace.x?.at(-1)), 0);
     const beside = wide && plot.clientWidth > 440 && traces[0]?.type !== "bar";
     const layout = {
       font,
@@ -37,6 +37,11 @@
         ...(percent && { tickformat: ".1~%", hoverformat: ".1%", rangemode: "tozero" }),
       },
     };
+    if (axes) {
+      layout.xaxis = { ...axis, title: { text: axes[0] } };
+      layout.yaxis.title = { text: axes[1] };
+      Object.assign(layout, { hovermode: "closest", barmode: "group" });
+    }
     Plotly.newPlot(plot, traces, layout, { responsive: true, displayModeBar: false });
   });
 }

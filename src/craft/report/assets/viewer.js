@@ -26,14 +26,25 @@
     return `rgba(${value < 0 ? "249, 115, 22" : "59, 130, 246"}, ${(0.7 * strength).toFixed(3)})`;
   }
 
-  function showPrompt(title, turn) {
+  function addMessage(parent, { role, name, content }) {
+    const message = add(parent, "div", "message");
+    message.dataset.role = role;
+    add(message, "span", "role", [role, name].filter(Boolean).join(" · "));
+    return add(message, "pre", "", content);
+  }
+
+  function showMessages(title, messages) {
     byId("prompt").querySelector("b").textContent = title;
-    for (const part of ["prompt", "response", "action"]) byId(`turn-${part}`).textContent = turn[part];
+    byId("messages").replaceChildren();
+    for (const message of messages) addMessage(byId("messages"), message);
     byId("prompt").showModal();
   }
 
-  function fillTurn(cell, turn, title, quantity) {
-    const response = add(cell, "div", "response");
+  function fillTurn(cell, episode, number, title, quantity) {
+    const turn = episode.turns[number - 1];
+    turn.messages?.forEach((message) => addMessage(cell, message));
+    const response = turn.messages ? addMessage(cell, { role: "assistant", content: "" }) : add(cell, "div");
+    response.className = "response";
     turn.tokens.forEach((text, at) => {
       const token = add(response, "span", "token", text);
       tokenOf.set(token, [turn, at]);
@@ -45,7 +56,10 @@
     const footer = add(cell, "div", "turn-footer");
     add(footer, "span", "", `A ${signed(turn.advantage, 2)}`).title = "The turn's advantage";
     if (!turn.valid) add(footer, "span", "malformed", "malformed");
-    add(footer, "button", "", "prompt").onclick = () => showPrompt(title, turn);
+    const whole = () => episode.turns.flatMap((own) => [...own.messages, { role: "assistant", content: own.response }]);
+    const parts = () => ["prompt", "response", "action"].map((role) => ({ role, content: turn[role] }));
+    add(footer, "button", "", turn.messages ? "conversation" : "prompt").onclick = () =>
+      turn.messages ? showMessages(title, whole()) : showMessages(`${title}, turn ${number}`, parts());
   }
 
   function showGroup() {
@@ -65,7 +79,7 @@
     const table = byId("siblings");
     const turns = group.episodes.flatMap((episode) => episode.turns);
     table.replaceChildren();
-    table.style.minWidth = `${group.episodes.length * (turns.some((turn) => turn.tokens.length > 60) ? 300 : 150)}px`;
+    table.style.minWidth = `${group.episodes.length * (turns.some((turn) => turn.messages || turn.tokens.length > 60) ? 300 : 150)}px`;
     const head = add(add(table, "thead"), "tr");
     add(head, "th", "turn-number");
     group.episodes.forEach((episode, index) => {
@@ -81,7 +95,7 @@
       group.episodes.forEach((episode, index) => {
         const turn = episode.turns[number - 1];
         const cell = add(row, "td", turn ? "" : "ended");
-        if (turn) fillTurn(cell, turn, `Episode ${index + 1}, turn ${number}`, quantity);
+        if (turn) fillTurn(cell, episode, number, `Episode ${index + 1}`, quantity);
       });
     }
   }
