@@ -43,7 +43,8 @@ def own_part(skills, text="", kind=""):
 )
 def test_type_comes_first_and_then_keywords(tmp_path, text, kind, expected):
     found = Skills(write(tmp_path), "matched", 0).for_task(Task("id", text, kind))
-    assert found == SkillText(f"{GENERAL}\n\n{expected}".strip(), matched=bool(expected))
+    name = {"HATS": "headwear", "SHOES": "footwear"}.get(expected, "")
+    assert found == SkillText(f"{GENERAL}\n\n{expected}".strip(), bool(expected), name)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +88,7 @@ def test_sdar_type_names_are_reached_from_our_kinds(tmp_path, kind, text, expect
 def test_a_type_that_maps_to_the_general_skill_gets_it_once(tmp_path):
     mapping = MAPPING | {"task_to_skill": {"headwear": "general_skills", "footwear": "shoes"}}
     found = Skills(write(tmp_path, mapping), "matched", 0).for_task(Task("id", "shoe", "headwear"))
-    assert found == SkillText(GENERAL, matched=False)
+    assert found == SkillText(GENERAL, matched=False, name="headwear")
 
 
 def test_random_retrieval_swaps_only_the_task_part_and_follows_the_seed(tmp_path):
@@ -114,6 +115,11 @@ def test_files_as_people_save_them(tmp_path, encoding, newline):
     padded = {name: f"\n\n{text}\n \n" for name, text in FILES.items()}
     skills = Skills(write(tmp_path, files=padded, encoding=encoding, newline=newline), "matched", 0)
     assert skills.for_task(Task("id", "hat")).text == f"{GENERAL}\n\nHATS"
+
+
+def test_invisible_differences_do_not_reach_the_teacher(tmp_path):
+    files = FILES | {"general.md": "# Ge\u0301ne\u0301ral \n\t\nLook first. \n"}
+    assert Skills(write(tmp_path, files=files), "matched", 0).for_task(Task("id", "")).text == GENERAL
 
 
 def test_letter_case_backslashes_and_a_lone_keyword(tmp_path):

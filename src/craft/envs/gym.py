@@ -68,7 +68,7 @@ class Gym(Seeded):
         except (ImportError, ValueError) as error:
             raise CraftError(
                 f"Cannot import env.id={self._name}: {error.__cause__ or error}. Give gem:ID or textarena:ID "
-                "(pip install 'craft[gym]'), gymnasium:ID, or module.Class."
+                "(pip install -e '.[gym]'), gymnasium:ID, or module.Class."
             ) from error
         self._make: Callable[..., Any] = partial(make, name) if colon else make
         try:

@@ -58,7 +58,7 @@ class OpenEnv(Seeded):
         try:
             import websockets  # noqa: F401
         except ImportError as error:
-            raise CraftError("env=openenv needs pip install 'craft[openenv]'.") from error
+            raise CraftError("env=openenv needs pip install -e '.[openenv]'.") from error
         try:
             with requests.Session() as http:
                 http.trust_env = not _is_local(self._url)

@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import os
 import re
 from importlib.metadata import version
 from typing import Any
@@ -16,6 +17,8 @@ from craft.errors import CraftError
 log = logging.getLogger(__name__)
 
 _EVALUATES = re.compile(r"\b(eval|exec|parse_expr|sympify)\(")
+# These draw from sets of strings, whose order differs from process to process.
+_HASH_ORDERED = ("isomorphic_strings", "polynomial_multiplication", "ransom_note")
 
 
 class ReasoningGym(Environment):
@@ -36,9 +39,11 @@ class ReasoningGym(Environment):
         try:
             from reasoning_gym.factory import DATASETS, create_dataset
         except ImportError as error:
-            raise CraftError(f"env=reasoning_gym needs pip install 'craft[gym]': {error}") from error
+            raise CraftError(f"env=reasoning_gym needs pip install -e '.[gym]': {error}") from error
         if self._id not in DATASETS:
             raise CraftError(f"env.id={self._id} is none of reasoning-gym's: {', '.join(sorted(DATASETS))}.")
+        if self._id in _HASH_ORDERED and not os.environ.get("PYTHONHASHSEED", "").isdigit():
+            raise CraftError(f"Set PYTHONHASHSEED=0, or {self._id} has other questions in every process.")
         try:
             self._sets = {
                 split: create_dataset(self._id, seed=FIRST_SEED[split], size=count, **self._options)
@@ -50,7 +55,7 @@ class ReasoningGym(Environment):
             )
             raise CraftError(f"env.options: {error}. {self._id} takes {known}.") from error
         if _EVALUATES.search(inspect.getsource(self._sets["test"].score_answer)):
-            log.warning("%s scores a reply by evaluating it as Python. Run this in a sandbox.", self._id)
+            log.warning("The scorer of %s may evaluate a reply as Python. Run it in a sandbox.", self._id)
 
     def facts(self) -> dict[str, str]:
         options = repr(sorted(self._options.items()))

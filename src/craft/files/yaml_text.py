@@ -56,4 +56,5 @@ def _check_size(text: str, path: Path) -> None:
         values, deepest[-1] = values + size, max(deepest[-1], len(inside) + levels)
         if deepest[-1] > MAX_DEPTH or values > MAX_VALUES:
             fault = f"over {MAX_VALUES:,} values" if values > MAX_VALUES else f"nested over {MAX_DEPTH} deep"
-            raise CraftError(f"{path}, line {event.start_mark.line + 1}: {fault}.")
+            line = event.start_mark.line + 1 if event.start_mark else 1
+            raise CraftError(f"{path}, line {line}: {fault}.")

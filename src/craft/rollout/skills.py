@@ -144,8 +144,9 @@ def _read(path: Path) -> str:
 
 
 def _read_skill(path: Path) -> str:
-    if text := _read(path).strip():
-        return text
+    """What an editor adds unseen, spaces at a line's end and accents saved apart, would change the tokens."""
+    if text := "\n".join(line.rstrip() for line in _read(path).split("\n")).strip():
+        return unicodedata.normalize("NFC", text)
     raise CraftError(f"{path} is empty. Write the skill, or take it out of {_MAPPING}.")
 
 

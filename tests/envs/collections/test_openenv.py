@@ -6,10 +6,11 @@ import subprocess
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-import lightning
 import pytest
 from support import checkpoint, free_port, metrics, run
 
+from craft.envs import Action
+from craft.envs.openenv import OpenEnv
 from craft.errors import CraftError
 
 
@@ -67,14 +68,6 @@ def test_a_server_that_ignores_the_seed_is_announced(server, environment, monkey
     assert any("siblings" in text for text in said)
 
 
-class Kill(lightning.Callback):
-    server = None
-
-    def on_train_batch_end(self, *_):
-        self.server.kill()
-        self.server.wait()
-
-
 @pytest.mark.extras
 def test_typed_actions_and_a_killed_server(environment, brief, tmp_path, monkeypatch):
     monkeypatch.setattr("craft.envs.openenv._PAUSES", (0.01,))
@@ -88,11 +81,16 @@ def test_typed_actions_and_a_killed_server(environment, brief, tmp_path, monkeyp
             seen = game.send(env.parse('Not {"amount": 1} but {oh} {"amount": 5}.').text)
             assert seen.text == f"Now {random.Random(task.data).randrange(10**6) + 5}."
 
-        monkeypatch.setattr(Kill, "server", server)
-        monkeypatch.setattr("support.Kill", Kill, raising=False)
-        later = "steps=9", "callbacks.checkpoints.every=9", "+callbacks.kill._target_=support.Kill"
+        def parse(self, response):
+            if (tmp_path / "rollouts/step_000001.jsonl").exists():  # So an episode of step 2 is under way.
+                server.kill()
+                server.wait()
+            return Action('{"amount": 1}')
+
+        monkeypatch.setattr(OpenEnv, "parse", parse)
+        later = "steps=9", "callbacks.checkpoints.every=9"
         with pytest.raises(CraftError, match=r"OpenEnv server at .* is down"):
-            run(tmp_path, *server.overrides, *brief, *later, "env.sessions=1")
+            run(tmp_path, *server.overrides, *brief, *later, "env.sessions=2")
     assert checkpoint(tmp_path)["global_step"] == 1
 
 

@@ -35,11 +35,13 @@ def test_no_question_comes_twice_and_only_the_right_answer_succeeds(environment)
     ("override", "message"),
     [
         ("env.id=sums", "none of reasoning-gym's.*chain_sum"),
+        ("env.id=ransom_note", "Set PYTHONHASHSEED"),
         ("+env.options.digits=2", "digits.*takes min_terms"),
         ("env.test_tasks=4000", "Lower env.test_tasks"),
     ],
 )
-def test_bad_settings(environment, override, message):
+def test_bad_settings(environment, monkeypatch, override, message):
+    monkeypatch.delenv("PYTHONHASHSEED", raising=False)
     with pytest.raises(CraftError, match=message):
         environment(*SUMS, override).tasks("train")
 
