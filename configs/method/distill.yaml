@@ -5,6 +5,6 @@ defaults:
   - override /teacher@_global_.teacher: frozen
 
 _target_: craft.methods.distill.Distill
-weight: 1.0
+weight: 8.0
 divergence: forward # or reverse, jsd
 top_k: 32 # the teacher's likeliest tokens; the rest are one bucket

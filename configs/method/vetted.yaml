@@ -4,4 +4,5 @@ defaults:
   - _self_
 
 _target_: craft.methods.vetted.Vetted
-evidence_decay: 0.8 # what older evidence on a type of task keeps of its weight, each time there is new
+weight: 2.0
+evidence_decay: 0.7 # the weight that evidence on a type of task keeps, at each step that plays the type

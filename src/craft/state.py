@@ -8,6 +8,7 @@ from lightning import LightningModule
 from craft.cluster.hardware import MemoryPlan
 from craft.cluster.ranks import Ranks
 from craft.experiment import Experiment
+from craft.methods.base import Memory
 from craft.policy.model import Policy
 from craft.runs.folder import RunFolder
 from craft.status import Status
@@ -25,7 +26,7 @@ class RunState:
     evaluated_step: int | None = None
     evaluations: dict[int, dict[str, float]] = field(default_factory=dict)
     skipped_in_a_row: int = 0
-    method_memory: dict[str, list[float]] = field(default_factory=dict)
+    method_memory: Memory = field(default_factory=dict)
     lam_and_mu: tuple[float, float] | None = None
     """For the next step, where a controller sets them."""
     weights_for_sampler: Callable[[], Policy] = field(init=False)

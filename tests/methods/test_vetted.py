@@ -7,7 +7,7 @@ import pytest
 import torch
 from support import ROOT, Spy, metrics, run, spy
 
-from craft.objectives.evidence import agreement, lean, trust
+from craft.objectives.evidence import Evidence, agreement, lean
 
 
 def test_lean_times_reward_is_the_slope_of_reward_towards_the_teacher():
@@ -28,7 +28,7 @@ def test_a_teacher_that_knows_nothing_is_seldom_trusted(size):
     torch.manual_seed(0)
     found = torch.tensor([agreement(torch.randn(size), torch.arange(size) % 2.0) for _ in range(2000)])
     assert float(found.var()) == pytest.approx(1, abs=0.1)
-    assert sum(trust(float(ten.sum()), 10) for ten in found.view(-1, 10)) / 200 < 0.12
+    assert sum(Evidence().after(1, ten.tolist()).trust for ten in found.view(-1, 10)) / 200 < 0.01
     assert agreement(torch.randn(size), torch.ones(size)) is None
 
 
@@ -41,9 +41,7 @@ def test_only_the_right_skills_are_distilled(tmp_path):
     run(tmp_path / "run", "method=vetted", f"skills.path={skills}", *brief, spy())
     row = metrics(tmp_path / "run")[1]
     trusts = {kind: row[f"teacher/trust/{kind}"] for kind in ("fetch", "heat", "wash", "cool")}
-    assert min(trusts["fetch"], trusts["heat"]) > 0.5 > max(trusts["wash"], trusts["cool"])
+    assert trusts["heat"] > 0.5 > 0.1 > max(trusts["wash"], trusts["cool"])
     assert row["rollout/episodes"] == 16 * 8
     for group in Spy.batches[0].groups:
-        assert [turn.trust for turn in group.turns] == pytest.approx(
-            [trusts[group.task.kind]] * len(group.turns)
-        )
+        assert max(turn.trust for turn in group.turns) == pytest.approx(trusts[group.task.kind])

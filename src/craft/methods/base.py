@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from torch import Tensor
 
 from craft.config.settings import AdvantageSettings
 from craft.episode import Group
 from craft.methods.base_loss import BaseLoss
+
+Memory = dict[str, Any]
+"""What a method keeps from step to step. Plain data, as it goes into the checkpoint."""
 
 
 @dataclass(frozen=True)
@@ -129,8 +132,8 @@ class Method:
         """One for each of `group.turns`, from the episodes' rewards and texts."""
         return BaseLoss().advantages(group, settings)
 
-    def vet(self, groups: Sequence[Group], memory: dict[str, list[float]]) -> dict[str, float]:
-        """May lower the scored turns' `trust`, and returns figures to log. Checkpoints keep `memory`."""
+    def vet(self, groups: Sequence[Group], memory: Memory) -> dict[str, float]:
+        """May lower the scored turns' `trust`, and returns figures to log."""
         return {}
 
     def credit(self, group: ScoredGroup) -> Tensor | None:

@@ -8,7 +8,7 @@ from craft.objectives.divergence import DIVERGENCES, Divergence
 
 @checked
 class Distill(Grpo):
-    weight: NonNegative = 1.0
+    weight: NonNegative = 8.0
     divergence: Divergence = "forward"
     top_k: Count = 32
 

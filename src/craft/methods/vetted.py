@@ -1,14 +1,16 @@
 """Distils only as far as the student's own rewards show that the teacher is better."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 
 import numpy as np
 import torch
 
 from craft.episode import Group, Turn
+from craft.methods.base import Memory
 from craft.methods.distill import Distill
-from craft.methods.settings import OpenShare, checked
-from craft.objectives.evidence import agreement, lean, trust
+from craft.methods.settings import NonNegative, OpenShare, checked
+from craft.objectives.evidence import Evidence, agreement, lean
 
 
 def _lean(turn: Turn) -> float:
@@ -21,30 +23,37 @@ def _lean(turn: Turn) -> float:
     return float(lean(student, teacher, torch.from_numpy(matches.argmax(1))).sum())
 
 
+def _agreements(group: Group) -> list[float | None]:
+    """Of the episodes' whole leans with their rewards, and then of the leans of each turn number."""
+    hinted = [(e.reward, [*map(_lean, e.turns)]) for e in group.episodes if e.turns and e.turns[0].trust]
+    samples = [[(sum(leans), reward) for reward, leans in hinted]]
+    for number in range(max((len(episode.turns) for episode in group.episodes), default=0)):
+        samples.append([(leans[number], reward) for reward, leans in hinted if number < len(leans)])
+    return [agreement(*torch.tensor(sample, dtype=torch.float64).reshape(-1, 2).T) for sample in samples]
+
+
 def _topic(group: Group) -> str:
     return group.task.kind or group.skill or "all"
 
 
 @checked
 class Vetted(Distill):
-    evidence_decay: OpenShare = 0.8
+    weight: NonNegative = 2.0
+    evidence_decay: OpenShare = 0.7
 
-    def vet(self, groups: Sequence[Group], memory: dict[str, list[float]]) -> dict[str, float]:
-        """`memory` holds each topic's evidence and its variance. This step's counts before its update."""
-        for topic in {_topic(group) for group in groups}:
-            evidence, variance = memory.get(topic, (0.0, 0.0))
-            found = [self._evidence(group) for group in groups if _topic(group) == topic]
-            if new := [value for value in found if value is not None]:
-                evidence = self.evidence_decay * evidence + sum(new)
-                variance = self.evidence_decay**2 * variance + len(new)
-            memory[topic] = [evidence, variance]
-        for group in groups:
-            for turn in group.turns:
-                turn.trust *= trust(*memory[_topic(group)])
-        return {f"teacher/trust/{topic}": trust(*memory[topic]) for topic in sorted(memory)}
-
-    @staticmethod
-    def _evidence(group: Group) -> float | None:
-        hinted = [episode for episode in group.episodes if episode.turns and episode.turns[0].trust]
-        leans = [sum(map(_lean, episode.turns)) for episode in hinted]
-        return agreement(*torch.tensor([leans, [episode.reward for episode in hinted]], dtype=torch.float64))
+    def vet(self, groups: Sequence[Group], memory: Memory) -> dict[str, float]:
+        """`memory` holds each topic's evidence: from whole episodes, and then from each turn number."""
+        for topic in sorted({_topic(group) for group in groups}):
+            own = [group for group in groups if _topic(group) == topic]
+            whole, *by_turn = (
+                Evidence(*kept or ()).after(
+                    self.evidence_decay, [value for value in new if value is not None]
+                )
+                for kept, *new in zip_longest(memory.get(topic, []), *map(_agreements, own))
+            )
+            memory[topic] = [list(evidence) for evidence in (whole, *by_turn)]
+            # A skill may be right about one stage of a task and wrong about another.
+            for episode in (episode for group in own for episode in group.episodes):
+                for turn, evidence in zip(episode.turns, by_turn, strict=False):
+                    turn.trust *= whole.trust * evidence.support
+        return {f"teacher/trust/{topic}": Evidence(*kept[0]).trust for topic, kept in memory.items()}

@@ -5,10 +5,14 @@ covariance of an episode's reward with its lean: the sum of its tokens' gaps, ea
 """
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from torch import Tensor
 
 from craft.objectives.divergence import reverse_kl
+
+_FULL_AGREEMENT = 1.5  # In a group of 8, a correlation of 0.57.
 
 
 def lean(student: Tensor, teacher: Tensor, sampled_bucket: Tensor) -> Tensor:
@@ -24,6 +28,34 @@ def agreement(leans: Tensor, rewards: Tensor) -> float | None:
     return float(leans @ rewards / (leans.norm() * rewards.norm())) * math.sqrt(len(rewards) - 1)
 
 
-def trust(evidence: float, variance: float) -> float:
-    """0 up to one standard error above chance, and 1 from two."""
-    return min(1.0, max(0.0, evidence / math.sqrt(variance) - 1)) if variance else 0.0
+class Evidence(NamedTuple):
+    """Groups' agreements, each with a weight that fades."""
+
+    total: float = 0.0
+    weight: float = 0.0
+    variance: float = 0.0
+    """Of the total, for a teacher that knows nothing."""
+
+    def after(self, decay: float, agreements: Sequence[float]) -> "Evidence":
+        new = len(agreements)
+        return Evidence(
+            decay * self.total + sum(agreements), decay * self.weight + new, decay**2 * self.variance + new
+        )
+
+    @property
+    def _error(self) -> float:
+        return math.sqrt(self.variance + 1)  # Against the 1, stale evidence lapses.
+
+    @property
+    def trust(self) -> float:
+        """From the mean agreement less its standard error. Squared, so a half-right teacher gets little."""
+        return (
+            min(1.0, (self.total - self._error) / self.weight / _FULL_AGREEMENT) ** 2
+            if self.total > self._error
+            else 0.0
+        )
+
+    @property
+    def support(self) -> float:
+        """0 at chance, and 1 from one standard error above it."""
+        return min(1.0, max(0.0, self.total / self._error))
