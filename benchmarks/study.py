@@ -1,6 +1,6 @@
 """Every method on the demo's games, at equal steps, with right, half-wrong and wrong skills.
 
-    python benchmarks/study.py runs/study --plot docs/study.png   # the plot needs matplotlib
+    OMP_NUM_THREADS=1 python benchmarks/study.py runs/study --plot docs/study.png   # the plot needs matplotlib
 
 Finished runs are kept, so it can be stopped and started again. A name such as vetted/wrong picks one row.
 """
@@ -8,8 +8,10 @@ Finished runs are kept, so it can be stopped and started again. A name such as v
 import argparse
 import json
 import shutil
+import time
 from pathlib import Path
 
+import lightning
 import numpy as np
 from scipy import stats
 
@@ -34,6 +36,17 @@ ROWS = [
 ]
 _QUIET = ["evaluation.every=0", "evaluation.before_training=false", "evaluation.with_skills=false"]
 _QUIET += [f"callbacks.{name}=null" for name in ("checkpoints", "records", "progress", "report")]
+_QUIET += ["+callbacks.cpu._target_=__main__.CpuSeconds"]
+
+
+class CpuSeconds(lightning.Callback):
+    """Unlike time/step, this holds on a busy machine."""
+
+    def on_train_epoch_start(self, *_: object) -> None:
+        self.started = time.process_time()
+
+    def on_train_batch_end(self, trainer: object, module: lightning.LightningModule, *_: object) -> None:
+        module.log("time/cpu", time.process_time() - self.started, batch_size=1)
 
 
 def skills_folder(out: Path, name: str) -> Path:
@@ -92,7 +105,7 @@ def main() -> None:
     quiet_libraries()
     ends, curves = {}, {}
     print(
-        "| run | success, % | against grpo | by seed | episodes | seconds a step |\n|---|--:|--:|---|--:|--:|"
+        "| run | success, % | against grpo | by seed | episodes | CPU seconds a step |\n|---|--:|--:|---|--:|--:|"
     )
     for row in options.rows:
         runs = [run(options.out, row, seed, options.overrides) for seed in options.seeds]
@@ -100,7 +113,7 @@ def main() -> None:
         curves[row] = np.array([[100 * value for value in m["train/success"].values()] for m in runs])
         lead = interval(ends[row] - ends["grpo"], "+") if "grpo" in ends and row != "grpo" else ""
         episodes = np.mean([sum(metrics["rollout/episodes"].values()) for metrics in runs])
-        seconds = np.median([list(metrics["time/step"].values()) for metrics in runs])
+        seconds = np.median([list(metrics["time/cpu"].values()) for metrics in runs])
         each = ", ".join(f"{end:.0f}" for end in ends[row])
         print(
             f"| {row} | {interval(ends[row])} | {lead} | {each} | {episodes:.0f} | {seconds:.1f} |",

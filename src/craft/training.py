@@ -14,6 +14,7 @@ from lightning.pytorch.plugins.environments import (
 )
 from omegaconf import DictConfig, OmegaConf
 
+from craft.callbacks.arrangement import arrange
 from craft.callbacks.controller import PhaseController
 from craft.callbacks.signals import StopOnSignal
 from craft.cluster.allocator import keep_freed_memory
@@ -70,7 +71,9 @@ def train(config: DictConfig, choices: Mapping[str, str | None]) -> CraftModule:
     hold_settings(config, run.resumed)
     settings = read_settings(config)
     # Before the experiment, which may download for minutes.
-    chosen_callbacks = instantiate_all("callbacks", settings.callbacks, lightning.Callback)
+    chosen_callbacks = arrange(
+        instantiate_all("callbacks", settings.callbacks, lightning.Callback), settings, run
+    )
     loggers = instantiate_all("logger", settings.logger, Logger)  # type: ignore[type-abstract]
     experiment = Experiment.from_config(config)
     resolved: Any = OmegaConf.to_container(config, resolve=True)

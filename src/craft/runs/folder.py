@@ -19,7 +19,16 @@ from craft.runs.metrics_csv import read_rows, write_rows
 
 log = logging.getLogger(__name__)
 
-_FREE_TO_CHANGE = ("run_dir", "ckpt_path", "logger", "callbacks", "choices", "caveats", "evaluation.headline")
+_FREE_TO_CHANGE = (
+    "run_dir",
+    "ckpt_path",
+    "logger",
+    "callbacks",
+    "choices",
+    "caveats",
+    "prompt.next_template",
+    "evaluation.headline",
+)
 
 
 @dataclass
@@ -43,6 +52,9 @@ class RunFolder:
 
     def records(self, step: int) -> Path:
         return self.path / "rollouts" / f"step_{step:06d}.jsonl"
+
+    def outcomes(self, step: int) -> Path:
+        return self.path / "evaluations" / f"step_{step:06d}.json"
 
     @classmethod
     def choose(cls, run_dir: str | None, ckpt_path: str | None, name: str) -> "RunFolder":
@@ -108,9 +120,10 @@ class RunFolder:
             write_rows(
                 self.metrics, {s: row for s, row in read_rows(self.metrics).items() if s <= self.start_step}
             )
-        for record in self.path.glob("rollouts/step_*.jsonl"):
-            if record.name > self.records(self.start_step).name:
-                record.unlink()
+        for newest in (self.records(self.start_step), self.outcomes(self.start_step)):
+            for file in newest.parent.glob(f"step_*{newest.suffix}"):
+                if file.name > newest.name:
+                    file.unlink()
         write_text(self.path / "config.yaml", yaml.safe_dump(self.config, sort_keys=False))
 
     def close(self) -> None:
@@ -120,14 +133,14 @@ class RunFolder:
     def _set_aside(self) -> None:
         """What a run without a checkpoint left here cannot be continued, but it is not ours to delete."""
         aside = self.path / f"earlier_{self.id}"
-        for name in ("metrics.csv", "rollouts", "config.yaml"):
+        for name in ("metrics.csv", "rollouts", "evaluations", "config.yaml"):
             if (self.path / name).exists():
                 aside.mkdir(exist_ok=True)
                 (self.path / name).rename(aside / name)
 
     def _inherit(self, earlier: "RunFolder") -> None:
-        steps = range(1, self.start_step + 1)
-        for source in (earlier.metrics, *map(earlier.records, steps)):
+        steps = range(self.start_step + 1)
+        for source in (earlier.metrics, *map(earlier.records, steps), *map(earlier.outcomes, steps)):
             if source.exists():
                 copy = self.path / source.relative_to(earlier.path)
                 copy.parent.mkdir(exist_ok=True)
