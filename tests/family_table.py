@@ -1,10 +1,16 @@
 """The table of docs/models.md: a tiny model of each family, with what sets the family apart switched on."""
 
 import json
+import os
+import subprocess
+import sys
 
 import torch
-from support import make_model, plain_logp
+from lightning import Callback
+from support import ROOT, finish, free_port, make_model, plain_logp
 from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText
+
+from craft.config.settings import ModelSettings
 
 WINDOW = {"sliding_window": 8, "layer_types": ["sliding_attention", "full_attention"]}
 EXPERTS = {"num_experts_per_tok": 2, "intermediate_size": 64, "tie_word_embeddings": False}
@@ -46,17 +52,25 @@ FAMILIES = {
 
 def make_family(folder, family):
     """No tensor keeps a starting value, such as a zero bias, that hides its loss."""
-    if "vision_config" in FAMILIES[family]:
+    changes = FAMILIES.get(family, {})
+    if "vision_config" in changes:
         make_model(folder, f"{family}_text", **FAMILIES[f"{family}_text"])
         text = json.loads((folder / "config.json").read_text())
-        config = AutoConfig.for_model(family, text_config=text, tie_word_embeddings=True, **FAMILIES[family])
+        config = AutoConfig.for_model(family, text_config=text, tie_word_embeddings=True, **changes)
         model = AutoModelForImageTextToText.from_config(config)
     else:
-        model = AutoModelForCausalLM.from_pretrained(make_model(folder, family, **FAMILIES[family]))
+        model = AutoModelForCausalLM.from_pretrained(make_model(folder, family, **changes))
     for tensor in model.state_dict().values():
         tensor.add_(torch.randn_like(tensor), alpha=0.02)
     model.save_pretrained(folder)
     return folder
+
+
+def settings(rank=0):
+    lora = {"rank": rank, "alpha": 8, "targets": "all-linear"}
+    return ModelSettings(
+        path="", chat_options={}, activation_checkpointing=False, share_prefixes=True, lora=lora
+    )
 
 
 def eager(folder):
@@ -72,3 +86,26 @@ def gap(model, scored):
     """The largest, between the model's plain pass and each (prompt, response, log-probabilities)."""
     gaps = [plain_logp(model, prompt, reply)[0] - torch.as_tensor(logp) for prompt, reply, logp in scored]
     return float(torch.cat(gaps).abs().max())
+
+
+class Scored(Callback):
+    def __init__(self):
+        Scored.steps = []
+
+    def on_train_batch_end(self, trainer, module, outputs, batch, index):
+        Scored.steps.append([(turn.prompt_ids, turn.token_ids, turn.old_logp) for turn in batch.turns])
+
+
+def as_script(file, *arguments, ranks=1):
+    """Starting processes costs more than a tiny model's run, so one set of them takes all the families."""
+    torchrun = ["-m", "torch.distributed.run", f"--nproc-per-node={ranks}", "--master-addr=127.0.0.1"]
+    launcher = [*torchrun, f"--master-port={free_port()}"] if ranks > 1 else []
+    process = subprocess.Popen(
+        [sys.executable, *launcher, file, *map(str, arguments)],
+        env=os.environ | {"PYTHONPATH": str(ROOT / "tests")},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
+    )
+    return finish(process, timeout=1800)

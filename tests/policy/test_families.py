@@ -5,12 +5,11 @@ import functools
 import numpy as np
 import pytest
 import torch
-from family_table import FAMILIES, eager, gap, make_family
+from family_table import FAMILIES, eager, gap, make_family, settings
 from safetensors.torch import load_file, save_file
 from transformers import AutoConfig, AutoModelForCausalLM
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
-from craft.config.settings import ModelSettings
 from craft.errors import CraftError
 from craft.policy import families, weights
 from craft.policy.head import Wanted
@@ -29,11 +28,7 @@ def source_of(tmp_path_factory):
 
 
 def load(source, rank=0, dtype=torch.float32):
-    lora = {"rank": rank, "alpha": 8, "targets": "all-linear"}
-    settings = ModelSettings(
-        path="", chat_options={}, activation_checkpointing=False, share_prefixes=True, lora=lora
-    )
-    return load_policy(source, settings, dtype)
+    return load_policy(source, settings(rank), dtype)
 
 
 @torch.no_grad()

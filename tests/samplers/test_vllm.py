@@ -70,6 +70,21 @@ def test_the_papers_setup_on_gpus(offload, tmp_path):
     assert max(metrics(tmp_path)[step]["sampler/logp_gap"] for step in range(1, 5)) < 0.03
 
 
+@pytest.mark.gpu
+@pytest.mark.parametrize(
+    "compiling", [{}, {"TORCH_COMPILE_DISABLE": "1"}, {"TORCHDYNAMO_DISABLE": "1"}], ids=str
+)
+def test_tensor_parallelism_with_cuda_graphs_and_a_cache_that_evicts(compiling, quick, tmp_path):
+    hardware = ["trainer=fsdp", "trainer.accelerator=gpu", "trainer.devices=2", "sampler.tensor_parallel=2"]
+    crowded = [
+        "+sampler.engine.num_gpu_blocks_override=512",
+        "rollout.tasks_per_step=10",
+        "rollout.group_size=16",
+    ]
+    launch(tmp_path, *quick, "steps=3", "sampler=vllm", *hardware, *crowded, env=compiling)
+    assert max(metrics(tmp_path)[step]["sampler/logp_gap"] for step in range(1, 4)) < 0.05
+
+
 def test_the_main_job_with_a_real_model_and_real_games(real_data, smollm2, on_device, tmp_path):
     settings = [
         "experiment=alfworld_qwen3b",

@@ -1,8 +1,13 @@
 """If this fails after an upgrade, vLLM has moved what samplers/vllm_private.py calls."""
 
 import inspect
+from pathlib import Path
 
 import pytest
+import torch
+from torch import nn
+
+from craft.samplers.vllm_private import _unfilled
 
 pytestmark = pytest.mark.vllm
 
@@ -13,3 +18,40 @@ def test_open_requests_can_be_listed_and_aborted():
     assert "internal" in inspect.signature(LLMEngine.abort_request).parameters
     assert "self.output_processor =" in inspect.getsource(LLMEngine.__init__)
     assert OutputProcessor(None, log_stats=False).request_states == {}
+
+
+def test_requests_that_stop_texts_end_reach_the_scheduler_through_one_method():
+    from vllm.v1.engine.llm_engine import LLMEngine
+
+    for method in (LLMEngine.step, LLMEngine.abort_request):
+        assert "self.engine_core.abort_requests(" in inspect.getsource(method)
+
+
+def test_a_reload_calls_the_model_while_unfilled_layers_are_stand_ins():
+    from vllm.model_executor.model_loader.reload import inplace, layerwise
+
+    source = inspect.getsource(inplace.reload_weights)
+    steps = ["initialize_layerwise_reload(model)", "model.load_weights(", "finalize_layerwise_reload(model"]
+    assert sorted(steps, key=source.index) == steps
+    layer = nn.Linear(2, 2, bias=False)
+    layerwise.record_metadata_for_reloading(layer)
+    layerwise.initialize_layerwise_reload(layer)
+    assert _unfilled(layer) == {".weight"}
+    layer.weight.weight_loader(layer.weight, torch.ones(2, 2))
+    assert not _unfilled(layer)
+
+
+def test_experts_are_packed_on_the_first_load_only():
+    from vllm.model_executor.layers.fused_moe.unquantized_fused_moe_method import UnquantizedFusedMoEMethod
+
+    later = inspect.getsource(UnquantizedFusedMoEMethod._setup_kernel).partition("if not is_weight_update:")[
+        2
+    ]
+    assert "self.moe_kernel.fused_experts.process_weights_after_loading(layer)" in later
+
+
+def test_the_families_without_an_output_layer_have_none():
+    import vllm.model_executor.models as models
+
+    for file in ("gemma2", "gemma3n", "commandr", "cohere2_moe"):
+        assert "self.lm_head" not in Path(models.__file__).with_name(f"{file}.py").read_text()

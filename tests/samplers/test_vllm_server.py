@@ -34,6 +34,8 @@ def server():
                 "data": [{"max_model_len": 99 if fault == "short" else 9999}],
                 "success": fault != "cache",
                 "choices": [choice],
+                "checksums": {"sinks": "1"},
+                "mismatches": ["sinks"] if fault == "misses" else [],
             }
             failing = {"no dev mode": ("/weight_info", 404), "load": ("/collective_rpc", 500)}
             route, status = failing.get(fault, ("", 200))
@@ -62,6 +64,7 @@ def server():
         ("raw", "--logprobs-mode processed_logprobs", False),
         ("foreign", "does not answer as vLLM does", False),
         ("load", "answered /collective_rpc with 500", True),
+        ("misses", "takes no new weights for 1 of its tensors", True),
         ("cache", "did not reset its prefix cache", True),
         ("slow", "sampler.timeout", True),
         ("aborts", "cut short", True),

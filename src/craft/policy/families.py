@@ -55,6 +55,12 @@ def usable_context(config: PreTrainedConfig) -> int | None:
     return getattr(text, "max_position_embeddings", None)
 
 
+def why_no_vllm(config: PreTrainedConfig) -> str | None:
+    if config.model_type == "gpt_oss":  # Its loader writes them into stand-ins, which are thrown away.
+        return "vLLM cannot replace the experts and attention sinks of a running gpt-oss model"
+    return None
+
+
 def vllm_has_output_layer(config: PreTrainedConfig) -> bool:
     """Otherwise it reads the embedding, and refuses a tensor under the output layer's name."""
     return config.get_text_config().model_type not in _NO_OUTPUT_LAYER_IN_VLLM

@@ -57,6 +57,9 @@ class Sampler(ABC):
     def check(self, ranks: int, max_tokens: int) -> None:  # noqa: B027
         """Refuse, before any model loads, what would fail later."""
 
+    def check_model(self, source: ModelSource) -> None:  # noqa: B027
+        """Refuse, before its weights load, a model that this sampler cannot follow."""
+
     @abstractmethod
     def start(self, context: SamplerContext) -> None: ...
 

@@ -14,13 +14,25 @@ from pydantic import Field, PositiveInt
 
 from craft.cluster.ranks import Ranks
 from craft.errors import CraftError
+from craft.policy.families import why_no_vllm
 from craft.policy.model import Policy
+from craft.policy.source import ModelSource
 from craft.policy.weights import weights_for_vllm
 from craft.samplers.base import Completion, Request, Sampler, SamplerContext
-from craft.samplers.vllm_private import abort_open_requests, free_requests_in_order, reload_weights
+from craft.samplers.vllm_private import (
+    abort_open_requests,
+    free_requests_in_order,
+    pack_experts_for_cpu,
+    reload_weights,
+)
 
 BATCH_LIMITS = {"max_num_batched_tokens": 8192, "max_num_seqs": 256}
 """What the memory estimate assumes. vLLM's own defaults grow with the GPU."""
+
+
+def refuse_for_vllm(source: ModelSource) -> None:
+    if reason := why_no_vllm(source.config):
+        raise CraftError(f"{reason}. Use sampler=transformers.")
 
 
 def stop_rules(context: SamplerContext, request: Request) -> dict[str, Any]:
@@ -79,6 +91,9 @@ class VllmSampler(Sampler):
             )
         if ranks % self.tensor_parallel:
             raise CraftError(f"sampler.tensor_parallel={self.tensor_parallel} does not divide {ranks} ranks.")
+
+    def check_model(self, source: ModelSource) -> None:
+        refuse_for_vllm(source)
 
     def start(self, context: SamplerContext) -> None:
         self._context = context
@@ -143,6 +158,8 @@ class VllmSampler(Sampler):
                     f"vLLM got no new weights for {len(missed)} of its tensors, such as {min(missed)}. "
                     "Use sampler=transformers with this model."
                 )
+            if not self._on_gpu:
+                pack_experts_for_cpu(self._llm)
             if self._asleep:
                 torch.cuda.empty_cache()
                 self._llm.wake_up(tags=["kv_cache"])

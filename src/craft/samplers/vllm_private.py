@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+from torch import nn
+
 from craft.policy.weights import Weights
 
 if TYPE_CHECKING:
@@ -29,22 +31,41 @@ def free_requests_in_order(llm: "LLM") -> None:
     core.abort_requests = one_at_a_time
 
 
-def reload_weights(llm: "LLM", weights: Weights) -> set[str]:
-    """Returns the parameters that got nothing, which vLLM only logs."""
-    (model,) = llm.apply_model(lambda model: model)
-    load, missed = model.load_weights, {name for name, _ in model.named_parameters()}
+def _unfilled(model: nn.Module) -> set[str]:
+    """In a reload, a layer waits with stand-ins on the meta device until its loaders have had all of it."""
+    from vllm.model_executor.model_loader.reload.layerwise import get_layerwise_info
 
-    def load_and_note(weights: Weights) -> set[str] | None:
+    return {
+        f"{path}.{name}"
+        for path, layer in model.named_modules()
+        for name, parameter in layer.named_parameters(recurse=False)
+        if parameter.is_meta and name not in dict(get_layerwise_info(layer).loaded_weights)
+    }
+
+
+def reload_weights(llm: "LLM", weights: Weights) -> set[str]:
+    """Returns the parameters that got nothing. vLLM only logs them, and goes on with what they held."""
+    (model,) = llm.apply_model(lambda model: model)
+    load, missed = model.load_weights, set()
+
+    def load_and_look(weights: Weights) -> set[str] | None:
         loaded = load(weights)
-        # Some models do not say, and an engine that quantises makes parameters of its own.
-        if loaded is None or llm.model_config.quantization:
-            missed.clear()
-        missed.difference_update(loaded or ())
+        if not llm.model_config.quantization:  # Then it makes parameters of its own.
+            missed.update(_unfilled(model))
         return loaded
 
-    model.load_weights = load_and_note
+    model.load_weights = load_and_look
     try:
         llm.collective_rpc("reload_weights", kwargs={"weights_iterator": weights})
     finally:
         del model.load_weights
     return missed
+
+
+def pack_experts_for_cpu(llm: "LLM") -> None:
+    """The CPU's kernel reads experts in a layout of its own, which vLLM makes on the first load only."""
+    (model,) = llm.apply_model(lambda model: model)
+    for layer in model.modules():
+        kernel = getattr(getattr(layer, "quant_method", None), "moe_kernel", None)
+        if kernel is not None and hasattr(layer, "w13_weight"):
+            kernel.fused_experts.process_weights_after_loading(layer)

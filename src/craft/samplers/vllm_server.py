@@ -1,5 +1,6 @@
 """vLLM servers that the user has started. Weights reach them through a folder that they can read."""
 
+import logging
 import shutil
 import uuid
 from collections import deque
@@ -19,9 +20,12 @@ from safetensors.torch import save_file
 
 from craft.errors import CraftError, RunStopped
 from craft.policy.model import Policy
+from craft.policy.source import ModelSource
 from craft.policy.weights import Weights, weights_for_vllm
 from craft.samplers.base import Completion, Request, Sampler, SamplerContext
-from craft.samplers.vllm import stop_rules
+from craft.samplers.vllm import refuse_for_vllm, stop_rules
+
+log = logging.getLogger(__name__)
 
 _FILE_BYTES = 1 << 30
 # Spelt out, as a server would otherwise fill them in from the model's generation config.
@@ -32,6 +36,7 @@ class _Server:
     def __init__(self, url: HttpUrl, timeout: float, connections: int) -> None:
         self._url, self._timeout = str(url).rstrip("/"), timeout
         self.name = f"The vLLM server at {url.host}:{url.port}"
+        self._proven = False
         self._session = requests.Session()
         self._session.trust_env = False  # A proxy for the internet must not get a cluster's own traffic.
         self._session.mount(f"{url.scheme}://", HTTPAdapter(pool_maxsize=connections))
@@ -71,8 +76,30 @@ class _Server:
         body = {"prompt": [0], "max_tokens": 1, "logprobs": 1, "temperature": temperature} | _UNTRUNCATED
         return max(self.ask("/v1/completions", body)["choices"][0]["logprobs"]["top_logprobs"][0].values())
 
-    def load(self, folder: Path, version: str) -> None:
+    def _reload(self, folder: Path) -> None:
         self.ask("/collective_rpc", {"method": "reload_weights", "kwargs": {"weights_path": str(folder)}})
+
+    def _prove_reload(self, folder: Path) -> None:
+        """A server only logs the tensors that a reload misses. Zeroed before a second one, they stay so."""
+        try:
+            loaded = self.ask("/weight_checker", {"action": "checksum"})["checksums"]
+        except (CraftError, KeyError):
+            log.warning("%s gives no checksums, so nothing proves that it takes every tensor.", self.name)
+            return
+        self.ask("/weight_checker", {"action": "reset"})
+        self._reload(folder)
+        if missed := self.ask("/weight_checker", {"action": "compare", "baseline": loaded})["mismatches"]:
+            raise CraftError(
+                f"{self.name} takes no new weights for {len(missed)} of its tensors, such as {missed[0]!r}, "
+                "and must be restarted. If they are a vision tower's, add --language-model-only. "
+                "Otherwise use sampler=transformers with this model."
+            )
+
+    def load(self, folder: Path, version: str) -> None:
+        self._reload(folder)
+        if not self._proven:
+            self._prove_reload(folder)
+            self._proven = True
         # Requests that a stopped run left behind would otherwise hold on to the cache.
         if not self.ask("/reset_prefix_cache?reset_running_requests=true", {})["success"]:
             raise CraftError(f"{self.name} did not reset its prefix cache, which the old weights filled.")
@@ -115,6 +142,9 @@ class VllmServerSampler(Sampler):
                 server.check(max_tokens)
             except (LookupError, TypeError) as error:
                 raise CraftError(f"{server.name} does not answer as vLLM does.") from error
+
+    def check_model(self, source: ModelSource) -> None:
+        refuse_for_vllm(source)
 
     def start(self, context: SamplerContext) -> None:
         self._context = context
