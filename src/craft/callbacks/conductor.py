@@ -199,7 +199,6 @@ class Conductor(Checkpoint):
         elif trainer.world_size > 1 and not isinstance(exception, RunStopped):
             log.warning("save_on_exception saves nothing: the other ranks know nothing of this fault.")
         else:
-            state.rest_sampler()
             if self._logged_step == state.step:
                 state.method_memory = self._memory  # Less what the broken step has added.
                 for checkpoints in self._own:
