@@ -104,9 +104,8 @@ def main() -> None:
     options = parser.parse_args()
     quiet_libraries()
     ends, curves = {}, {}
-    print(
-        "| run | success, % | against grpo | by seed | episodes | CPU seconds a step |\n|---|--:|--:|---|--:|--:|"
-    )
+    print("| run | success, % | against grpo | by seed | episodes | CPU seconds a step |")
+    print("|---|--:|--:|---|--:|--:|")
     for row in options.rows:
         runs = [run(options.out, row, seed, options.overrides) for seed in options.seeds]
         ends[row] = np.array([100 * metrics["val/success"][STEPS] for metrics in runs])

@@ -79,6 +79,7 @@ class Experiment:
         teacher = (
             open_teacher(settings, source, max_tokens, weights) if train and method.needs_teacher else None
         )
+        sampler.check_model(source)
         sampler.check(hardware.ranks, max_tokens)
         parts = env, method, sampler, source, prompter, skills
         return cls(settings, hardware, *parts, train_tasks, val_tasks, max_prompt_tokens, teacher)

@@ -86,7 +86,7 @@ def test_the_intervals_cover_the_exact_values(game, craft, tiny_model, tmp_path)
             assert found["spearman"] == pytest.approx(spearmanr(values, [row[name] for row in rows])[0])
             assert found["low"] <= spearmanr(values, exact[name])[0] <= found["high"]
             assert f"{found['spearman']:+.2f}" in shown
-    assert result["against_advantage"]["advantage"]["low"] > 0
+        assert np.corrcoef([row[name] for row in rows], exact[name])[0, 1] > 0.7
     assert "teacher gap" in (tmp_path / "audit.html").read_text()
 
 

@@ -38,17 +38,18 @@ def _topic(group: Group) -> str:
 
 @checked
 class Vetted(Distill):
-    weight: NonNegative = 2.0
-    evidence_decay: OpenShare = 0.7
+    weight: NonNegative = 4.0
+    evidence_decay: OpenShare = 0.8
 
     def vet(self, groups: Sequence[Group], memory: Memory) -> dict[str, float]:
         """`memory` holds each topic's evidence: from whole episodes, and then from each turn number."""
         for topic in sorted({_topic(group) for group in groups}):
             own = [group for group in groups if _topic(group) == topic]
+            # Evidence lapses where the student only fails, but a solved task says nothing against it.
+            solved = all(episode.success for group in own for episode in group.episodes)
+            decay = 1.0 if solved else self.evidence_decay
             whole, *by_turn = (
-                Evidence(*kept or ()).after(
-                    self.evidence_decay, [value for value in new if value is not None]
-                )
+                Evidence(*kept or ()).after(decay, [value for value in new if value is not None])
                 for kept, *new in zip_longest(memory.get(topic, []), *map(_agreements, own))
             )
             memory[topic] = [list(evidence) for evidence in (whole, *by_turn)]

@@ -57,5 +57,5 @@ class Evidence(NamedTuple):
 
     @property
     def support(self) -> float:
-        """0 at chance, and 1 from one standard error above it."""
-        return min(1.0, max(0.0, self.total / self._error))
+        """1 unless it is below chance, and 0 from one standard error below."""
+        return min(1.0, max(0.0, 1 + self.total / self._error))
