@@ -103,7 +103,7 @@ def main() -> None:
     }
     found = in_turn(sides, options.repeats)
     craft = found.pop("craft")
-    prompt = craft["tokens/batch"] / 3 / GROUP - craft["tokens"] + 1
+    prompt = craft["tokens/batch"] / 2 / GROUP - craft["tokens"] + 1  # The reference's pass and the update's.
     print(f"prompt: {prompt:.0f} tokens; our completions: {craft['tokens']:.1f}")
     print("craft by phase:", *(f"{key[5:]} {value:.2f} s " for key, value in craft.items() if "time/" in key))
     for name, theirs in found.items():

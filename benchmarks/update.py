@@ -32,6 +32,7 @@ from craft.learning.credit import as_tokens, assign_advantages, assign_credit
 from craft.learning.mini_batches import mini_batches
 from craft.learning.update import Update
 from craft.methods import Coefficients, Method
+from craft.policy.products import linear
 from craft.rollout.prompts import PastTurn
 from craft.seeding import derive_seed
 
@@ -76,6 +77,12 @@ def ours(groups: list[Group], overrides: list[str]) -> Figures:
     return row | {"seconds": sum(row[f"time/{phase}"] for phase in PHASES)}
 
 
+def with_whole_last_layer(groups: list[Group], overrides: list[str]) -> Figures:
+    """Skipping in the last layer saves far more of a shallow model than of a real one."""
+    with mock.patch("craft.policy.prefix_tree.FEW_POSITIONS", math.inf):
+        return ours(groups, overrides)
+
+
 def peak_gflops(multiply: Callable, matrix: object) -> float:
     return (
         2 * len(matrix) ** 3 / min(timeit.repeat(lambda: multiply(matrix, matrix), number=1, repeat=99)) / 1e9
@@ -84,7 +91,7 @@ def peak_gflops(multiply: Callable, matrix: object) -> float:
 
 def profile_update(groups: list[Group], overrides: list[str], seconds: float) -> None:
     """Where the update's time goes, and its matrix products over the `seconds` that it takes unprofiled."""
-    profiler, update = torch.profiler.profile(with_flops=True), Update.run
+    profiler, update = torch.profiler.profile(with_flops=True, record_shapes=True), Update.run
 
     def profiled(*arguments: object) -> Figures:
         with profiler:
@@ -95,12 +102,19 @@ def profile_update(groups: list[Group], overrides: list[str], seconds: float) ->
     operators = sorted(profiler.key_averages(), key=lambda operator: -operator.self_cpu_time_total)
     for operator in operators[:14]:
         print(f"{operator.self_cpu_time_total / 1e6 / total:6.1%}  {operator.key}")
-    gflops = sum(operator.flops for operator in operators if operator.key.endswith("mm")) / seconds / 1e9
+    flops = sum(operator.flops for operator in operators if operator.key.endswith("mm"))
+    for event in (event for event in profiler.events() if event.name.startswith("mkldnn::")):
+        rows, weight, *_ = event.input_shapes  # The profiler does not count oneDNN's products.
+        flops += 2 * math.prod(rows) * weight[0]
+    gflops = flops / seconds / 1e9
     matrix = torch.rand(2048, 2048)
-    peaks = {"torch": peak_gflops(torch.mm, matrix), "NumPy": peak_gflops(np.matmul, matrix.numpy())}
+    peaks = {
+        name: peak_gflops(multiply, matrix) for name, multiply in (("torch", torch.mm), ("ours", linear))
+    }
+    peaks["NumPy"] = peak_gflops(np.matmul, matrix.numpy())
     print(f"update: {gflops:.0f} GFLOP/s of matrix products, attention's not counted")
     for name, peak in peaks.items():
-        print(f"{gflops / peak:.0%} of {name}'s peak of {peak:.0f} GFLOP/s")
+        print(f"{gflops / peak:.0%} of the peak of {peak:.0f} GFLOP/s ({name})")
 
 
 def one_pass(model: torch.nn.Module, prompt: np.ndarray, response: np.ndarray) -> torch.Tensor:
@@ -143,14 +157,19 @@ def plain(groups: list[Group], overrides: list[str]) -> Figures:
     return {"seconds": time.perf_counter() - started, "update/grad_norm": float(np.mean(norms))}
 
 
-def against_plain(groups: list[Group], overrides: list[str], repeats: int) -> None:
+def against_plain(groups: list[Group], overrides: list[str], repeats: int, details: bool) -> None:
     sides = {"plain": partial(plain, groups, overrides), "craft": partial(ours, groups, overrides)}
-    theirs, craft = in_turn(sides, repeats).values()
-    print(f"plain / craft: {theirs['seconds'] / craft['seconds']:.2f}")
+    if details:
+        sides["whole last layer"] = partial(with_whole_last_layer, groups, overrides)
+    found = in_turn(sides, repeats)
+    theirs, craft = found.pop("plain"), found["craft"]
+    for name, figures in found.items():
+        print(f"plain / {name}: {theirs['seconds'] / figures['seconds']:.2f}")
     print(f"mean gradient norm: {theirs['update/grad_norm']:.6f} and {craft['update/grad_norm']:.6f}")
     print(f"tokens computed: {craft['tokens/computed']:.0f} of {craft['tokens/batch']:.0f}")
     print("craft by phase:", *(f"{phase} {craft[f'time/{phase}']:.2f} s " for phase in PHASES), flush=True)
-    profile_update(groups, overrides, craft["time/update"])
+    if details:
+        profile_update(groups, overrides, craft["time/update"])
 
 
 def against_sdar(groups: list[Group], overrides: list[str], repeats: int) -> None:
@@ -173,6 +192,7 @@ def main() -> None:
     for name, default in {"layers": 2, "groups": 2, "turns": 12, "repeats": 3}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--against", choices=["plain", "sdar"], default="plain")
+    parser.add_argument("--details", action="store_true", help="add a profile, and a side without skipping")
     parser.add_argument("overrides", nargs="*")
     options, rng = parser.parse_args(), random.Random(0)
     quiet_libraries()
@@ -202,7 +222,7 @@ def main() -> None:
         if options.against == "sdar":
             against_sdar(groups, overrides, options.repeats)
         else:
-            against_plain(groups, overrides, options.repeats)
+            against_plain(groups, overrides, options.repeats, options.details)
 
 
 if __name__ == "__main__":
