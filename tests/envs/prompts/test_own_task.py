@@ -319,6 +319,7 @@ def test_the_commands_run_from_a_folder_of_the_users_files(craft, refusal, tiny_
     craft("train", *brief, "steps=2", "run_dir=whole")
     craft("train", *brief, "steps=1", "run_dir=parts")
     craft("train", *brief, "steps=2", "run_dir=parts", "ckpt_path=last")
+    assert (tmp_path / "whole/config.yaml").read_text().count("experiment: own_task") == 1
     assert same_weights(tmp_path / "whole", tmp_path / "parts")
     row, played = metrics(tmp_path / "whole")[2], records(tmp_path / "whole", 2)
     even = [len(episode["turns"][0]["response"]) % 2 == 0 for episode in played]
@@ -329,6 +330,8 @@ def test_the_commands_run_from_a_folder_of_the_users_files(craft, refusal, tiny_
     stored = ["run_dir=whole", "ckpt_path=last"]
     assert "names code or a server: env.reward" in refusal("eval", *stored)
     assert "success" in craft("eval", *stored, reward).lower()
+    craft("audit", *task, "tokens=4", "rerolls=2", "out=audit.json")
+    assert "against_advantage" in json.loads((tmp_path / "audit.json").read_text())
     assert "FAIL" not in craft("check", *task)
     monkeypatch.setattr("sys.stdin", io.StringIO("12\n"))
     assert "Success after 1 turns: reward 1." in craft("play", *task)

@@ -89,7 +89,8 @@ class Prompts(Environment):
         labels = short if len(set(short)) == len(short) else self._reward_names
         judged: list[Episode | None] = []
         for episode, own in zip(episodes, zip(*values, strict=True), strict=True):
-            apply = [(*each, v) for *each, v in zip(labels, self._weights, own, strict=True) if v is not None]
+            terms = zip(labels, self._weights, own, strict=True)
+            apply = [(label, weight, value) for label, weight, value in terms if value is not None]
             if not apply:
                 judged.append(None)
                 continue

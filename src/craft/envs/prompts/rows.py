@@ -30,7 +30,8 @@ class PromptRow:
 
 def read_prompts(key: str, sources: Sequence[str]) -> tuple[list[PromptRow], list[str]]:
     """The rows, and the names of their other columns as they were written."""
-    rows, names = [], {}
+    rows = []
+    names: dict[str, str] = {}
     for source in sources:
         for where, values in _rows(key, source):
             names |= {name: column_name(name) for name in values if name not in names}
