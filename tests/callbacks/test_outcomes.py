@@ -4,8 +4,10 @@ import json
 import re
 
 import pytest
-from support import metrics, run
+import torch
+from support import checkpoint, metrics, run
 
+from craft.cli import main
 from craft.commands.train import _summary
 from craft.report.outcomes import read_outcomes
 from craft.report.runs import load_run
@@ -42,3 +44,19 @@ def test_a_folder_holds_the_evaluations_that_led_to_its_weights(quick, tmp_path)
     (first / "checkpoints/last.ckpt").unlink()
     run(first, *quick, "steps=1")
     assert stored(first).keys() == {0, 1} and stored(next(first.glob("earlier_*"))) == stored(fork)
+
+
+@pytest.mark.slow
+def test_a_shop_leads_with_its_score_even_from_a_checkpoint_without_the_key(tiny_model, tmp_path, capsys):
+    small = ["steps=1", "rollout.tasks_per_step=1", "rollout.max_turns=1", "rollout.max_response_tokens=2"]
+    small += ["evaluation.max_tasks=1", "callbacks.report=null", f"model.path={tiny_model()}"]
+    summary = _summary(run(tmp_path, "experiment=smoke", "env=webshop_toy", "method=grpo", *small))
+    assert "after step 1     score 0.0  success" in summary
+    assert "step 1/1  score 0 (val 0)" in capsys.readouterr().out
+
+    old = checkpoint(tmp_path)
+    del old["craft"]["config"]["evaluation"]["headline"]
+    torch.save(old, tmp_path / "old.ckpt")
+    main(["eval", f"ckpt_path={tmp_path}/old.ckpt", f"out={tmp_path}/result.json"])
+    assert "\nScore: 0.0 without skills\n" in capsys.readouterr().out
+    assert json.loads((tmp_path / "result.json").read_text())["headline"] == "score"

@@ -52,6 +52,7 @@ def _line(name: str, series: Series, index: int = 0, faint: bool = False) -> Tra
         "y": [value if math.isfinite(value) else None for value in series.values()],
         "mode": "lines+markers" if (len(series) <= 25 and not faint) or len(series) == 1 else "lines",
         "marker": {"size": 4},
+        "cliponaxis": False,
         "opacity": 0.55 if faint else 1,
         "line": {
             "color": _COLOURS[index % len(_COLOURS)],
@@ -88,7 +89,7 @@ def run_charts(metrics: dict[str, Series], headline: Headline = SUCCESS) -> list
         ]
 
     def under(prefix: str) -> list[Trace]:
-        return lines({name: name.removeprefix(prefix) for name in metrics if name.startswith(prefix)})
+        return lines({name: name.removeprefix(prefix) for name in sorted(metrics) if name.startswith(prefix)})
 
     def outcome(name: str) -> list[Trace]:
         labels = {
@@ -112,7 +113,7 @@ def run_charts(metrics: dict[str, Series], headline: Headline = SUCCESS) -> list
         "score": Chart("Score", "mean partial score", outcome("score"), wide=True, percent=True),
         "reward": Chart("Reward", "mean over episodes", outcome("reward"), wide=headline.name == "reward"),
     }
-    trust = "a skill that stays low does not help: read its file"
+    trust = "low: no sign that this task type's skill file helps"
     charts = [
         outcomes.pop(headline.name),
         *outcomes.values(),

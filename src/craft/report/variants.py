@@ -18,6 +18,8 @@ _BOOKKEEPING: tuple[str, ...] = ("seed", "run_dir", "ckpt_path", "logger", "cave
 _BOOKKEEPING += tuple(f"callbacks.{name}" for name in _OBSERVERS)
 _PACKAGED = re.compile(r".*[/\\]craft[/\\](demo|skills)[/\\]([^/\\]+)")
 _SET_ANY_KEY = ("choices.experiment", "choices.env", "choices.ablation")
+# The first release's defaults for what is now chosen to fit the memory. No result depends on them.
+_NOW_AUTO = {"update.micro_batch_tokens": 8192, "update.keep_gathered": False}
 _UNSET = "(unset)"
 _Settings = dict[str, str]
 
@@ -76,6 +78,8 @@ def _defaults() -> dict[str, Any]:
 def _value(run: Run, key: str) -> str:
     """The setting as text, less what `${run_dir}` and the place of the installation put into it."""
     value: Any = run.settings.get(key, _defaults().get(key, _UNSET))
+    if key in _NOW_AUTO and value == _NOW_AUTO[key] and "evaluation.headline" not in run.settings:
+        return "auto"
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if key in ("model.path", "skills.path") and (packaged := _PACKAGED.fullmatch(str(value))):
