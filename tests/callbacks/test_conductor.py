@@ -144,6 +144,7 @@ def test_a_timer_counts_on_through_an_interrupted_job(job, tmp_path):
     assert job(limit=limit).state.step == 4
 
 
+@pytest.mark.slow
 def test_an_early_stop_is_final_until_its_callback_changes(job, tmp_path):
     stop = "EarlyStopping,monitor:train/mark,mode:max,patience:{}"
     job(stop=stop.format(1), breaks=("evaluation", 3))

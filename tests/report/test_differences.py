@@ -76,6 +76,7 @@ def test_without_shared_seeds_it_is_welchs_test(side, gap):
     assert gap().pairing == "unpaired"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("by_seed", "by_task"), [(0, 0), (0.3, 0), (0, 1), (0.15, 1)])
 @pytest.mark.parametrize("sizes", [[40], [4, 12, 60]])
 def test_the_interval_covers_a_known_difference(by_seed, by_task, sizes):

@@ -42,6 +42,8 @@ class Run:
     settings: dict[str, Any]
     """The config, by dotted key."""
     metrics: dict[str, Series]
+    added: frozenset[str] = frozenset()
+    """The settings that came after the run, and were filled in."""
 
     @property
     def seed(self) -> int:
@@ -100,7 +102,8 @@ def load_run(folder: Path) -> Run:
         if type(settings.get(key)) is not int:
             raise CraftError(f"{path} is not a run's config: `{key}` is not a whole number.")
     table = folder / "metrics.csv"  # absent until the first row is logged
-    return Run(folder, settings, read_metrics(table) if table.exists() else {})
+    added = frozenset(settings.keys() - flatten(config).keys())
+    return Run(folder, settings, read_metrics(table) if table.exists() else {}, added)
 
 
 def find_runs(paths: Iterable[Path]) -> list[Run]:

@@ -78,7 +78,8 @@ def _defaults() -> dict[str, Any]:
 def _value(run: Run, key: str) -> str:
     """The setting as text, less what `${run_dir}` and the place of the installation put into it."""
     value: Any = run.settings.get(key, _defaults().get(key, _UNSET))
-    if key in _NOW_AUTO and value == _NOW_AUTO[key] and "evaluation.headline" not in run.settings:
+    before_auto = "update.keep_gathered" in run.added
+    if before_auto and key in _NOW_AUTO and value == _NOW_AUTO[key]:
         return "auto"
     if isinstance(value, float) and value.is_integer():
         value = int(value)
