@@ -8,11 +8,10 @@ from support import ROOT
 
 from craft.config import build, compose, flatten, read_settings
 from craft.envs import Action, Environment, Observation, Task
-from craft.envs.base import Reply
+from craft.envs.reply import Reply
 from craft.envs.search import SearchQA
 from craft.envs.webshop import ToyShop, WebShop
 from craft.envs.webshop.toy import write_toy_files
-from craft.rollout.replies import without_reasoning
 
 
 def settings(*overrides):
@@ -21,8 +20,7 @@ def settings(*overrides):
 
 def parsed(name, response):
     """As the episode loop hands it over."""
-    reply = Reply(without_reasoning(response))
-    reply.whole = response
+    reply = Reply(response)
     return build("env", settings(f"env={name}").env, Environment).parse(reply)
 
 

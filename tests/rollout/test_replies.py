@@ -4,7 +4,9 @@ import pytest
 from scripted import Speaker, ids_of, loop_for, prompter_for, tokenizer_with
 from support import CHATML
 
+from craft.config import build, compose, read_settings
 from craft.envs import Environment, Observation, Task
+from craft.envs.reply import Reply
 from craft.rollout.loop import Job
 
 QUOTE = "not <action>wait</action> or <action>run</action>"
@@ -57,3 +59,32 @@ def test_reasoning_that_never_closes_plays_nothing_and_keeps_the_limit(tiny_mode
 def test_stop_text_that_a_script_began_ends_the_reply(tiny_model):
     turn = turn_of(tokenizer_with(tiny_model()), "ion> and <action>run</action>", ["<action>look</act"])
     assert turn.response == "<action>look</action>"
+
+
+def test_a_users_parse_gets_the_whole_response(tiny_model, monkeypatch):
+    seen, reply = [], "<think>hm</think><action>look</action>"
+    monkeypatch.setattr(Once, "parse", lambda self, text: seen.append(text) or Environment.parse(self, text))
+    assert turn_of(tokenizer_with(tiny_model()), reply).action == "look" and seen == [reply]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "form"),
+    [
+        ("env=household", "<action>{}</action>"),
+        ("env=alfworld", "<Action>{}</Action>"),
+        ("env=webshop_toy", "<Action>{}</Action>"),
+        ("env=search_toy", "<search>{}</search>"),
+        ("experiment=small", "{}"),
+        ("env=gym env.id=any.Game", "[{}]"),
+        ("env=reasoning_gym env.id=any", "<answer>{}</answer>"),
+        ("env=reasoning_gym env.id=any env.answer_tag=null", "{}"),
+        ("env=prompts env.train=any.csv env.reward=any.one", "{}"),
+    ],
+)
+def test_no_shipped_environment_plays_what_the_reasoning_quotes(overrides, form):
+    env = build("env", read_settings(compose(overrides.split())).env, Environment)
+    thought, act = form.format("wrong"), form.format("right")
+    prefilled = Reply(f"{thought}</think>{act}")
+    prefilled.prefill = "<think>\n"
+    for response in (f"<think>{thought}</think>{act}", prefilled):
+        assert env.parse(response).text == env.parse(act).text and "right" in env.parse(act).text

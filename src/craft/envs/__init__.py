@@ -1,6 +1,7 @@
 """Environments. They speak text, and know nothing of models or of training."""
 
 from craft.envs.base import Action, Environment, Observation, Play
+from craft.envs.reply import without_reasoning
 from craft.episode import Task
 
-__all__ = ["Action", "Environment", "Observation", "Play", "Task"]
+__all__ = ["Action", "Environment", "Observation", "Play", "Task", "without_reasoning"]

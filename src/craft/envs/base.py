@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 
+from craft.envs.reply import without_reasoning
 from craft.episode import Episode, Message, Task
 
 
@@ -35,29 +36,13 @@ class Action:
     """False if the response was malformed. The turn is penalised, and `text` is still played."""
 
 
-class Reply(str):
-    """What `parse` is given: a reply without its reasoning, where an action may be quoted."""
-
-    whole: str
-    """With the reasoning."""
-    message: Message
-    """With the tool calls parsed, where the task has tools."""
-    problem: str = ""
-    """Why they could not be."""
-
-
-def whole(response: str) -> str:
-    """A response with its reasoning."""
-    return response.whole if isinstance(response, Reply) else response
-
-
 Play = Generator[Observation, str, None]
 """Yields the first observation, then one more for each action that it is sent."""
 
 
 def tagged(response: str, tag: str) -> str | None:
-    """The text inside the first `<tag>...</tag>`, or None."""
-    body, closed, _ = response.partition(f"</{tag}>")
+    """The text inside the first `<tag>...</tag>` outside the reasoning, or None."""
+    body, closed, _ = without_reasoning(response).partition(f"</{tag}>")
     _, opened, inside = body.rpartition(f"<{tag}>")
     return inside.strip() if opened and closed else None
 
@@ -81,7 +66,7 @@ class Environment(ABC):
         """One episode. Many are open at once, so keep its state in local variables."""
 
     def parse(self, response: str) -> Action:
-        """The action in a response, from which the reasoning has been taken out."""
+        """The action in a response. One that its reasoning quotes must not count: see `without_reasoning`."""
         text = tagged(response, "action")
         return Action("", valid=False) if text is None else Action(text)
 

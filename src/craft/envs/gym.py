@@ -14,6 +14,7 @@ from hydra.utils import get_object
 from pydantic import PositiveInt
 
 from craft.envs.base import Action, Environment, Observation, Play
+from craft.envs.reply import without_reasoning
 from craft.episode import Task
 from craft.errors import CraftError
 
@@ -36,7 +37,7 @@ class Seeded(Environment):
         return [Task(f"seed-{seed}", f"{self._name}, seed {seed}", data=seed) for seed in seeds]
 
     def parse(self, response: str) -> Action:
-        return Action(response.strip())
+        return Action(without_reasoning(response).strip())
 
     def outcome(
         self, text: str, rewards: list[float], done: bool, info: dict[str, Any], truncated: bool = False

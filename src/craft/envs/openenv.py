@@ -14,6 +14,7 @@ from pydantic import PositiveFloat, PositiveInt
 
 from craft.envs.base import Action, Observation, Play
 from craft.envs.gym import Seeded
+from craft.envs.reply import without_reasoning
 from craft.episode import Task
 from craft.errors import CraftError, EnvironmentUnavailable
 
@@ -93,7 +94,7 @@ class OpenEnv(Seeded):
     def parse(self, response: str) -> Action:
         if self._text_field:
             return super().parse(response)
-        found = _last_object(response)
+        found = _last_object(without_reasoning(response))
         return Action("", valid=False) if found is None else Action(found)
 
     def play(self, task: Task) -> Play:

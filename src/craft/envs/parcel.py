@@ -10,6 +10,7 @@ from typing import Annotated
 from pydantic import Field
 
 from craft.envs.base import Action, Environment, Observation, Play
+from craft.envs.reply import without_reasoning
 from craft.episode import Task
 from craft.errors import CraftError
 from craft.seeding import derive_seed
@@ -83,6 +84,6 @@ class Parcel(Environment):
 
     def parse(self, response: str) -> Action:
         """The reply's first word. It is well formed if it is anyone's name."""
-        word = re.match(r"\s*(\w*)", response)
+        word = re.match(r"\s*(\w*)", without_reasoning(response))
         name = word[1] if word else ""
         return Action(name, valid=any(name in names for names in NAMES.values()))

@@ -11,6 +11,7 @@ from pydantic import PositiveInt
 
 from craft.envs.base import Action, Environment, Observation, Play, tagged
 from craft.envs.gym import FIRST_SEED
+from craft.envs.reply import without_reasoning
 from craft.episode import Task
 from craft.errors import CraftError
 
@@ -78,7 +79,7 @@ class ReasoningGym(Environment):
         return self._tasks[split]
 
     def parse(self, response: str) -> Action:
-        answer = tagged(response, self._tag) if self._tag else response.strip()
+        answer = tagged(response, self._tag) if self._tag else without_reasoning(response).strip()
         return Action(answer or "", valid=bool(answer))
 
     def play(self, task: Task) -> Play:

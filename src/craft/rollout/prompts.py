@@ -11,11 +11,10 @@ from transformers import PreTrainedTokenizerBase
 
 from craft.config.settings import Settings
 from craft.envs import Observation, Task
-from craft.envs.base import Reply
+from craft.envs.reply import Reply, open_reasoning
 from craft.episode import Episode, Message, TokenIds, ToolSchema
 from craft.errors import CraftError
 from craft.rollout.chat import QUESTION, SLOT, ChatFormat
-from craft.rollout.replies import open_reasoning, reasoning_in, without_reasoning
 from craft.rollout.tool_calls import CallParser
 
 _STUDENT_NAMES = {"task", "observation", "actions", "history", "turn"}
@@ -139,11 +138,11 @@ class Prompter:
 
     def read(self, task: Task, response: str, ids: TokenIds, prefilled: bool = True) -> Reply:
         """What the environment is given of a response. One that a person typed is not `prefilled`."""
-        text = self.prefill + response if prefilled else response
-        reply = Reply(without_reasoning(text))
-        reply.whole, reply.message = response, {"role": "assistant", "content": response}
+        reply = Reply(response)
+        reply.prefill = self.prefill if prefilled else ""
+        reply.message = {"role": "assistant", "content": response}
         if task.tools or (task.messages and getattr(self.tokenizer, "response_template", None)):
-            self._parser(task).read(reply, reasoning_in(text), ids, task.tools)
+            self._parser(task).read(reply, ids, task.tools)
         return reply
 
     def reasoned(self, response: str) -> bool:

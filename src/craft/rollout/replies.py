@@ -1,37 +1,11 @@
-"""Where a reply ends, and which part of it is reasoning."""
+"""Where a reply ends."""
 
-import re
 from bisect import bisect_left
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
+from craft.envs.reply import without_reasoning
 from craft.episode import TokenIds
-
-_REASONING_TAGS = [
-    ("<think>", "</think>"),
-    ("[THINK]", "[/THINK]"),  # Mistral
-    ("<|channel>thought", "<channel|>"),  # Gemma 4
-    ("<|channel|>analysis<|message|>", "<|end|>"),  # gpt-oss
-]
-_REASONING = re.compile(
-    "|".join(rf"{re.escape(start)}(.*?)(?:{re.escape(end)}\s*|\Z)" for start, end in _REASONING_TAGS),
-    re.DOTALL | re.IGNORECASE,
-)
-
-
-def without_reasoning(text: str) -> str:
-    """Reasoning that is never closed takes all the rest."""
-    return _REASONING.sub("", text)
-
-
-def reasoning_in(text: str) -> str:
-    return "\n".join("".join(block) for block in _REASONING.findall(text)).strip()
-
-
-def open_reasoning(text: str) -> str:
-    """The reasoning that `text` begins and does not close, as some templates do for the model."""
-    blocks = (found[0] for found in _REASONING.finditer(text + "\0") if found[0].endswith("\0"))
-    return next(blocks, "\0")[:-1]
 
 
 @dataclass(frozen=True)

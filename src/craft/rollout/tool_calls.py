@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from craft.envs.base import Reply
+from craft.envs.reply import Reply, reasoning_in, without_reasoning
 from craft.episode import Message, TokenIds, ToolSchema
 from craft.errors import CraftError
 from craft.rollout.chat import QUESTION, ChatFormat, call_of
@@ -63,7 +63,7 @@ class CallParser:
         fields = {"tool_calls": known | {"repeats": True}, "content": text}
         self._schema = {"start_anchor": "\0", "fields": fields}
 
-    def read(self, reply: Reply, reasoning: str, ids: TokenIds, tools: Sequence[ToolSchema]) -> None:
+    def read(self, reply: Reply, ids: TokenIds, tools: Sequence[ToolSchema]) -> None:
         """Sets the reply's message, or its problem."""
         tokenizer = self._chat.tokenizer
         try:
@@ -71,9 +71,11 @@ class CallParser:
                 text = tokenizer.decode([token for token in ids.tolist() if token < len(tokenizer)])
                 found = tokenizer.parse_response(text, prefix=self._chat.closing, tools=list(tools))
             else:
-                found = tokenizer.parse_response(str(reply), self._schema, prefix="", tools=list(tools))
+                found = tokenizer.parse_response(
+                    without_reasoning(reply), self._schema, prefix="", tools=list(tools)
+                )
                 found["content"] = found.get("content", "").strip()
-                found |= {"reasoning_content": reasoning} if reasoning else {}
+                found |= {"reasoning_content": reasoning} if (reasoning := reasoning_in(reply)) else {}
             message = {"role": "assistant", **found, "content": found.get("content") or ""}
             if tools and _UNREAD_CALL.search(message["content"]):
                 raise ValueError("it is not in the format that was asked for")

@@ -13,9 +13,10 @@ from scripted import ids_of, loop_for, prompter_for, tokenizer_with
 from support import metrics, records, same_weights
 
 from craft.config import compose, read_settings
-from craft.envs.base import Progress, Reply
+from craft.envs.base import Progress
 from craft.envs.prompts import Prompts
 from craft.envs.prompts.tools import MAX_CALLS, Tools
+from craft.envs.reply import Reply
 from craft.errors import CraftError
 from craft.rollout.loop import Job
 

@@ -11,7 +11,8 @@ from craft.envs.alfworld.catalogue import GAME_FILE, TRIAL_FILE, list_tasks
 from craft.envs.alfworld.game import Game, load_game
 from craft.envs.alfworld.official import OfficialGame, require_textworld
 from craft.envs.alfworld.release import FOLDER, SPLITS, fetch_games
-from craft.envs.base import Action, Environment, Observation, Play, tagged, whole
+from craft.envs.base import Action, Environment, Observation, Play, tagged
+from craft.envs.reply import without_reasoning
 from craft.episode import Task
 from craft.errors import CraftError
 
@@ -60,10 +61,10 @@ class AlfWorld(Environment):
 
     def parse(self, response: str) -> Action:
         """SDAR's rules, so that scores compare: any letter case, and a reply with Chinese is malformed."""
-        command = tagged(response.lower(), "action")
+        command = tagged(without_reasoning(response).lower(), "action")
         if command is None:
-            return Action(whole(response).lower()[-30:], valid=False)
-        return Action(command, valid=not _IDEOGRAPH.search(whole(response)))
+            return Action(response.lower()[-30:], valid=False)
+        return Action(command, valid=not _IDEOGRAPH.search(response))
 
     def _splits_folder(self) -> Path:
         if self._has_splits(self._root):

@@ -10,10 +10,11 @@ from typing import Annotated
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
-from craft.envs.base import Action, Environment, Observation, Play, Progress, Reply
+from craft.envs.base import Action, Environment, Observation, Play, Progress
 from craft.envs.prompts.rewards import Reward, call_rewards
 from craft.envs.prompts.rows import PromptRow, read_prompts
 from craft.envs.prompts.tools import Tools
+from craft.envs.reply import Reply, without_reasoning
 from craft.episode import Episode, Task
 from craft.errors import CraftError, printable
 from craft.files.tables import column_name
@@ -73,7 +74,9 @@ class Prompts(Environment):
         return self._splits[split]
 
     def parse(self, response: str) -> Action:
-        return Action(response, valid=not (isinstance(response, Reply) and response.problem))
+        answer = Reply(without_reasoning(response))
+        answer.message, answer.problem = getattr(response, "message", {}), getattr(response, "problem", "")
+        return Action(answer, valid=not answer.problem)
 
     def play(self, task: Task) -> Play:
         reply = yield Observation("")

@@ -8,8 +8,8 @@ from typing import Any
 
 import pydantic
 
-from craft.envs.base import Reply
 from craft.envs.prompts.functions import Function, begun, find_function
+from craft.envs.reply import Reply
 from craft.episode import Message, ToolSchema
 from craft.errors import CraftError, EnvironmentUnavailable
 

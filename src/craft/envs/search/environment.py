@@ -11,7 +11,8 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveFloat
 
-from craft.envs.base import Action, Environment, Observation, Play, whole
+from craft.envs.base import Action, Environment, Observation, Play
+from craft.envs.reply import without_reasoning
 from craft.envs.search import sources
 from craft.envs.search.bm25 import BM25
 from craft.envs.search.client import RetrievalClient, endpoint
@@ -133,10 +134,10 @@ class SearchQA(Environment):
 
     def parse(self, response: str) -> Action:
         """As in SDAR, a reply that opens a second action, even in its reasoning, is played but malformed."""
-        name, inside = _first_block(response)
+        name, inside = _first_block(without_reasoning(response))
         if not name:
             return Action("", valid=False)
-        opened = sum(not tag[1] for tag in _TAG.finditer(whole(response)))
+        opened = sum(not tag[1] for tag in _TAG.finditer(response))
         return Action(f"<{name}>{inside}</{name}>", valid=opened == 1)
 
     def play(self, task: Task) -> Play:

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from pydantic import PositiveInt
 
-from craft.envs.base import Action, Environment, Observation, Play, whole
+from craft.envs.base import Action, Environment, Observation, Play
+from craft.envs.reply import without_reasoning
 from craft.envs.webshop.goals import GoalSource
 from craft.envs.webshop.nouns import APPROXIMATE, NounChoice, resolve
 from craft.envs.webshop.session import Session
@@ -87,8 +88,8 @@ class WebShop(Environment):
         return self._splits[split]
 
     def parse(self, response: str) -> Action:
-        action = super().parse(response.lower())
-        if self._penalise_chinese and _IDEOGRAPH.search(whole(response)):
+        action = super().parse(without_reasoning(response).lower())
+        if self._penalise_chinese and _IDEOGRAPH.search(response):
             return Action(action.text, valid=False)
         return action
 
