@@ -48,11 +48,12 @@ FAMILIES = {
     "gemma3": {"vision_config": TOWER | {"image_size": 28, "patch_size": 14}, "mm_tokens_per_image": 4},
     "gemma4": {"vision_config": TOWER | {"num_key_value_heads": 2, "position_embedding_size": 16}},
 }
+UNLISTED = {"granitemoe": {"attention_multiplier": 0.125}}
 
 
 def make_family(folder, family):
     """No tensor keeps a starting value, such as a zero bias, that hides its loss."""
-    changes = FAMILIES.get(family, {})
+    changes = (FAMILIES | UNLISTED)[family]
     if "vision_config" in changes:
         make_model(folder, f"{family}_text", **FAMILIES[f"{family}_text"])
         text = json.loads((folder / "config.json").read_text())
@@ -60,7 +61,9 @@ def make_family(folder, family):
         model = AutoModelForImageTextToText.from_config(config)
     else:
         model = AutoModelForCausalLM.from_pretrained(make_model(folder, family, **changes))
-    for tensor in model.state_dict().values():
+    for name, tensor in model.state_dict().items():
+        if family.startswith("gemma4") and "q_norm" in name:
+            tensor.div_(8)  # Its scores are not scaled, and rounding would decide a random model's attention.
         tensor.add_(torch.randn_like(tensor), alpha=0.02)
     model.save_pretrained(folder)
     return folder
