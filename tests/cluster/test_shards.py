@@ -26,7 +26,15 @@ def test_weights_that_stay_gathered_give_the_same_training(quick, tiny_model, on
 def test_bfloat16_gives_nearly_the_gradient_of_float32(quick, tiny_model, on_device, tmp_path):
     """Against one rank's plain path."""
     model = tiny_model(num_attention_heads=4, num_key_value_heads=2, initializer_range=0.05)
-    settings = [*quick, *COMMON, f"model.path={model}", "steps=3", "update.lr=1e-5", spy("gradients.pt")]
+    settings = [
+        *quick,
+        *COMMON,
+        f"model.path={model}",
+        "steps=3",
+        "update.lr=1e-5",
+        "rollout.tasks_per_step=1",
+        spy("gradients.pt"),
+    ]
     settings += [f"+callbacks.same={{_target_:mishaps.SameEpisodes,folder:{tmp_path}}}"]
     settings += ["method.craft.warmup_steps=0"]
     run(tmp_path / "exact", *settings, "model.share_prefixes=false")

@@ -1,9 +1,15 @@
+import os
 import re
+import signal
+import subprocess
+import sys
 import time
+from contextlib import suppress
 
 import pytest
+import requests
 import torch
-from support import metrics, run
+from support import free_port, metrics, run
 
 from craft.config import compose
 from craft.errors import CraftError
@@ -131,5 +137,41 @@ VLLM = ["sampler=vllm", "+sampler.engine.enforce_eager=true"]
 def test_real_ranks_rehearse(changes, craft_process, quick, on_device, tmp_path):
     done = craft_process("check", "--rehearse", *quick, *SMALL, *changes, *on_device, cwd=tmp_path)
     assert done.returncode == 0, done.stdout + done.stderr
-    print(done.stdout)
+    assert_rehearsed(done.stdout, tmp_path)
+
+
+@pytest.fixture
+def server(tiny_model, tmp_path_factory):
+    port, log = free_port(), tmp_path_factory.mktemp("server") / "log"
+    command = [sys.executable, "-m", "vllm.entrypoints.openai.api_server", f"--model={tiny_model()}"]
+    command += ["--host=127.0.0.1", f"--port={port}", "--logprobs-mode=processed_logprobs"]
+    command += ["--dtype=float32", "--enforce-eager", "--max-model-len=512", "--gpu-memory-utilization=0.2"]
+    environment = os.environ | {"VLLM_SERVER_DEV_MODE": "1", "VLLM_MAX_STOP_STRINGS": "15"}
+    with log.open("w") as out:
+        process = subprocess.Popen(command, env=environment, stdout=out, stderr=out, start_new_session=True)
+    try:
+        while True:
+            assert process.poll() is None, log.read_text()
+            with suppress(requests.ConnectionError):
+                if requests.get(f"http://127.0.0.1:{port}/health", timeout=60).ok:
+                    break
+            time.sleep(0.5)
+        yield f"http://127.0.0.1:{port}"
+    finally:
+        os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+@pytest.mark.vllm
+def test_one_and_two_ranks_rehearse_with_a_server(server, craft, craft_process, quick, tmp_path):
+    settings = [
+        *quick,
+        *SMALL,
+        "sampler=vllm_server",
+        f"sampler.urls=['{server}']",
+        f"run_dir={tmp_path}/run",
+    ]
+    assert_rehearsed(craft("check", "--rehearse", *settings), tmp_path)
+    done = craft_process("check", "--rehearse", *settings, *TWO, "trainer.accelerator=cpu")
+    assert done.returncode == 0, done.stdout + done.stderr
     assert_rehearsed(done.stdout, tmp_path)

@@ -5,6 +5,7 @@ import math
 import shutil
 import time
 import uuid
+import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -46,14 +47,10 @@ def _reload(trainer: Trainer, path: Path) -> None:
     (optimizer,), strategy = trainer.optimizers, trainer.strategy
     weights = optimizer.param_groups[0]["params"]
 
-    def sums() -> list[float]:
-        moments = [
-            value for weight in weights for _, value in sorted(optimizer.state.get(weight, {}).items())
-        ]
-        # Of the bits, so that neither the device nor the order of the additions matters.
-        return [
-            int(local(tensor).view(torch.int32).sum(dtype=torch.int32)) for tensor in (*weights, *moments)
-        ]
+    def sums() -> list[int]:
+        states = (sorted(optimizer.state.get(weight, {}).items()) for weight in weights)
+        tensors = [*weights, *(value for state in states for _, value in state)]
+        return [zlib.crc32(local(tensor.detach()).cpu().flatten().numpy().data) for tensor in tensors]
 
     saved = sums()
     optimizer.state.clear()
