@@ -19,6 +19,7 @@ import torch.distributed as dist
 from memory_estimate import SHAPES, planned, write_model
 from torch.distributed.device_mesh import init_device_mesh
 from torch.testing._internal.distributed.fake_pg import FakeStore
+from transformers.utils.logging import disable_progress_bar
 
 from craft.learning.batching import MicroBatch, micro_batches, select
 from craft.learning.mini_batches import mini_batches
@@ -124,4 +125,5 @@ def main(model="qwen3b", gpus=8, gib=24):
 
 
 if __name__ == "__main__":
+    disable_progress_bar()
     main(*sys.argv[1:])

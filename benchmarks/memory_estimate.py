@@ -127,13 +127,15 @@ def planned(model, nodes, gpus, gib, *overrides, env="alfworld"):
 
 
 def print_tables(env, overrides):
-    print("| GPUs x GiB | model | offload | rollout | scoring | update | vLLM's share | node RAM | fits |")
-    print("|---|---|---|--:|--:|--:|--:|--:|---|")
+    plan = "offload | micro-batch | gathered"
+    print(f"| GPUs x GiB | model | {plan} | rollout | scoring | update | vLLM's share | node RAM | fits |")
+    print("|---|---|---|--:|---|--:|--:|--:|--:|--:|---|")
     for nodes, gpus, gib in MACHINES:
         for model in (name for name in SHAPES if name.startswith("qwen")):
             fit = planned(model, nodes, gpus, gib, *overrides, env=env)
             phases = [f"{fit.phases[phase] / GIB:.1f}" for phase in ("rollout", "scoring", "update")]
-            cells = [f"{nodes * gpus} x {gib}", model, fit.plan.offload, *phases]
+            cells = [f"{nodes * gpus} x {gib}", model, fit.plan.offload, f"{fit.plan.micro_batch_tokens}"]
+            cells += [", ".join(fit.plan.gathered), *phases]
             cells += [f"{fit.plan.sampler_fraction:.2f}", f"{max(fit.estimate.host.values()) / GIB:.0f}"]
             print(f"| {' | '.join(cells)} | {'**no**' if fit.problem() else 'yes'} |")
 

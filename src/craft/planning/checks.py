@@ -12,6 +12,7 @@ from lightning.pytorch.loggers import Logger
 from omegaconf import DictConfig, OmegaConf
 
 from craft.callbacks import Checkpoints
+from craft.callbacks.arrangement import arrange
 from craft.cluster.hardware import Hardware
 from craft.cluster.ranks import Ranks
 from craft.config import build, read_settings
@@ -79,6 +80,8 @@ class Checks:
         settings = self._settings
         callbacks = instantiate_all("callbacks", settings.callbacks, lightning.Callback)
         loggers = instantiate_all("logger", settings.logger, Logger)  # type: ignore[type-abstract]
+        if run := self._found.get("run folder"):
+            arrange(callbacks, settings, run)
         self._found["callbacks"] = callbacks
         return "ok", ", ".join(type(built).__name__ for built in (*callbacks, *loggers)) or "none"
 
@@ -133,6 +136,7 @@ class Checks:
     def _sampler(self) -> Report:
         sampler = self._found["sampler"] = build("sampler", self._settings.sampler, Sampler)  # type: ignore[type-abstract]
         ranks = self._found["hardware"].ranks
+        sampler.check_model(self._found["model"])
         absent = isinstance(sampler, VllmSampler) and importlib.util.find_spec("vllm") is None
         if self._gpu_memory and absent and ranks % self._found["sampler"].tensor_parallel == 0:
             return "warn", "vLLM is not installed here. The planned machine needs it."

@@ -201,7 +201,8 @@ class Workload:
         computed, copied = (
             max(self._longest, min(most, here * self._longest)) for most in (budget, sharing * budget)
         )
-        return self._pass(computed, copied, min(computed, here * self.settings.rollout.max_response_tokens))
+        reply = self.settings.rollout.max_response_tokens
+        return self._pass(computed, copied, min(max(budget, reply), here * reply))
 
     def _working_weights(self, phase: str) -> Parts:
         shape = self.shape

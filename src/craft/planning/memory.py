@@ -64,7 +64,8 @@ class Fit:
         loads = [replace(workload, sized=MICRO_BATCH_TOKENS // parts) for parts in (1, 2, 4)]
         fits = [cls(load, load.estimate(offload), capacity) for offload in offloads for load in loads]
         if len(offloads) > 1:  # `idle` costs little, so `none` is not worth a risk.
-            del fits[fits[0].estimate.peak <= _ROOMY * capacity.gpu : len(loads)]
+            roomy = fits[0].estimate.peak <= _ROOMY * capacity.gpu and not fits[0]._overfull()
+            fits = fits[:1] if roomy else fits[len(loads) :]
         nearest = min(fits, key=lambda fit: (fit.estimate.peak, sum(fit.phases.values())))
         return next((fit._using(_ROOMY * capacity.gpu) for fit in fits if not fit._overfull()), nearest)
 
