@@ -74,7 +74,7 @@ def ours(groups: list[Group], overrides: list[str]) -> Figures:
     rollouts = Rollouts(groups, {"time/rollout": 1.0, "time/sync": 0.0})
     with mock.patch.object(RolloutDataModule, "_training_rollouts", return_value=rollouts):
         (row,) = train_steps(*overrides)
-    return row | {"seconds": sum(row[f"time/{phase}"] for phase in PHASES)}
+    return row | {"seconds": sum(row.get(f"time/{phase}", 0) for phase in PHASES)}
 
 
 def with_whole_last_layer(groups: list[Group], overrides: list[str]) -> Figures:
