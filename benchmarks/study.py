@@ -1,8 +1,8 @@
 """Every method on the demo's games, at equal steps, with right, half-wrong and wrong skills.
 
-    OMP_NUM_THREADS=1 python benchmarks/study.py runs/study --plot docs/study.png   # the plot needs matplotlib
+    OMP_NUM_THREADS=1 python benchmarks/study.py runs/study --plot docs/study.png
 
-Finished runs are kept, so it can be stopped and started again. A name such as vetted/wrong picks one row.
+The plot needs matplotlib. Finished runs are kept, so the study can be stopped and started again.
 """
 
 import argparse

@@ -53,7 +53,7 @@ def main(arguments: list[str]) -> None:
 
 
 def _table(result: dict[str, Any]) -> list[list[str]]:
-    def cell(found: dict[str, float | None]) -> str:
+    def cell(found: dict[str, Any]) -> str:
         return (
             "none, or constant"
             if found["spearman"] is None

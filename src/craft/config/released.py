@@ -22,7 +22,7 @@ _CHANGED = (
 )
 _TEACHER = {"weights": "self", "hint": "skills", "path": None, "ema_rate": 0.05}
 # Keys that have come since, each with the value that does what was done without it.
-_ADDED = {
+_ADDED: dict[str, Mapping[str, object]] = {
     "teacher": _TEACHER,
     "prompt": {"mode": "single", "system": None, "hint_place": "message"},
     "rollout": {"stop_at_action": True},
@@ -41,7 +41,9 @@ def upgraded_config(stored: Mapping[str, Any]) -> dict[str, Any]:
     env = stored.get("env")
     added = _ADDED | {"env": _ADDED_TO_ENV.get(str(env.get("_target_")), {}) if isinstance(env, dict) else {}}
     sections = {name: stored.get(name, {}) for name in added}
-    return dict(stored) | {name: added[name] | own for name, own in sections.items() if isinstance(own, dict)}
+    return dict(stored) | {
+        name: {**added[name], **own} for name, own in sections.items() if isinstance(own, dict)
+    }
 
 
 def began_in_first_release(entry: Mapping[str, Any]) -> bool:

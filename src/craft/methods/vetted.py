@@ -1,6 +1,7 @@
 """Distils only as far as the student's own rewards show that the teacher is better."""
 
-from collections.abc import Sequence
+from typing import Any
+from collections.abc import Iterable, Sequence
 from itertools import zip_longest
 
 import numpy as np
@@ -48,9 +49,11 @@ class Vetted(Distill):
             # Evidence lapses where the student only fails, but a solved task says nothing against it.
             solved = all(episode.success for group in own for episode in group.episodes)
             decay = 1.0 if solved else self.evidence_decay
+            earlier = [Evidence(*kept) for kept in memory.get(topic, [])]
+            rows: Iterable[tuple[Any, ...]] = zip_longest(earlier, *map(_agreements, own))
             whole, *by_turn = (
-                Evidence(*kept or ()).after(decay, [value for value in new if value is not None])
-                for kept, *new in zip_longest(memory.get(topic, []), *map(_agreements, own))
+                (kept or Evidence()).after(decay, [value for value in new if value is not None])
+                for kept, *new in rows
             )
             memory[topic] = [list(evidence) for evidence in (whole, *by_turn)]
             # A skill may be right about one stage of a task and wrong about another.

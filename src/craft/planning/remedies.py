@@ -53,7 +53,7 @@ class AdviseOnMemory(Callback):
     """Adds the phase and its remedies to an error that says that memory ran out."""
 
     def __init__(self, state: RunState) -> None:
-        self._state, self._phase = state, None
+        self._state, self._phase = state, ""
         state.status.listeners.append(self._follow)
 
     def _follow(self, phase: str, done: int, total: int) -> None:

@@ -16,8 +16,8 @@ def _has_flash_kernel(query: Tensor, key: Tensor, value: Tensor) -> bool:
     """True in bfloat16 on Ampere and later cards, unless the user has switched that kernel off."""
     if not query.is_cuda or query.shape[-1] % 8:
         return False
-    batched = (states[None].transpose(1, 2) for states in (query, key, value))
-    return can_use_flash_attention(SDPAParams(*batched, None, 0.0, False, True))
+    q, k, v = (states[None].transpose(1, 2) for states in (query, key, value))
+    return can_use_flash_attention(SDPAParams(q, k, v, None, 0.0, False, True))
 
 
 class Spans:

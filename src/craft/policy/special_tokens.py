@@ -29,7 +29,7 @@ def _tag_ids(tokenizer: PreTrainedTokenizerBase) -> set[int]:
 
 def _listed_ends(file: Mapping[str, Any]) -> set[int]:
     listed = file.get("eos_token_id")
-    ends = set(listed if isinstance(listed, list) else [listed]) - {None}
+    ends = [end for end in (listed if isinstance(listed, list) else [listed]) if end is not None]
     if not all(isinstance(end, int) for end in ends):
         raise ValueError(f"eos_token_id must be token ids, and is {listed!r}")
     return {end for end in ends if end >= 0}
