@@ -13,7 +13,7 @@ from craft.errors import CraftError
 
 @pytest.fixture(autouse=True)
 def no_weights(monkeypatch):
-    monkeypatch.setattr("craft.policy.loading._read_model", lambda *_: pytest.fail("the model was loaded"))
+    monkeypatch.setattr("craft.policy.loading.read_model", lambda *_: pytest.fail("the model was loaded"))
 
 
 @pytest.mark.parametrize(
