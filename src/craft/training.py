@@ -36,7 +36,7 @@ _GROUPS = ("experiment", "method", "base", "teacher", "env", "model", "sampler",
 
 def make_trainer(experiment: Experiment, **options: Any) -> lightning.Trainer:
     hardware, settings = experiment.hardware, experiment.settings
-    if not hardware.on_gpu:
+    if not hardware.on_gpu and hardware.strategy != "fsdp":  # Its buffers would leave gaps of gigabytes.
         keep_freed_memory()
     return lightning.Trainer(
         accelerator=hardware.devices[0].type,
