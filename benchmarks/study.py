@@ -26,14 +26,17 @@ SEEDS = [1, 2, 3, 4, 5]
 SKILLS = {
     "right": {},
     "half": {"wash": "cool", "cool": "wash"},
+    "other_half": {"fetch": "heat", "heat": "fetch"},
     "wrong": {"fetch": "wash", "wash": "heat", "heat": "cool", "cool": "fetch"},
 }
 ROWS = [
     "grpo",
-    *(f"{method}/{skills}" for method in ("vetted", "distill") for skills in SKILLS),
+    *(f"vetted/{skills}" for skills in SKILLS),
+    *("distill/right", "distill/half", "distill/wrong"),
     *("craft/right", "sdar/right", "distill/sibling"),
     *("gigpo", "rloo", "dr_grpo", "gspo", "dapo"),
 ]
+_PANELS = {"right": "Right", "half": "Half-wrong", "wrong": "Wrong"}
 _QUIET = ["evaluation.every=0", "evaluation.before_training=false", "evaluation.with_skills=false"]
 _QUIET += [f"callbacks.{name}=null" for name in ("checkpoints", "records", "progress", "report")]
 _QUIET += ["+callbacks.cpu._target_=__main__.CpuSeconds"]
@@ -82,7 +85,7 @@ def plot(curves: dict[str, np.ndarray], path: Path) -> None:
     from matplotlib import pyplot
 
     figure, panels = pyplot.subplots(1, 3, figsize=(10, 3), sharey=True, layout="constrained")
-    for panel, skills, title in zip(panels, SKILLS, ("Right", "Half-wrong", "Wrong"), strict=True):
+    for panel, (skills, title) in zip(panels, _PANELS.items(), strict=True):
         for number, method in enumerate(("grpo", "vetted", "distill", "craft")):
             if (runs := curves.get(f"{method}/{skills}", curves.get(method))) is not None:
                 steps, colour = range(1, STEPS + 1), f"C{(7, 0, 1, 2)[number]}"

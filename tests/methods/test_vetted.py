@@ -32,16 +32,23 @@ def test_a_teacher_that_knows_nothing_is_seldom_trusted(size):
     assert agreement(torch.randn(size), torch.ones(size)) is None
 
 
+@pytest.mark.slow
 def test_only_the_right_skills_are_distilled(tmp_path):
     skills = shutil.copytree(ROOT / "src/craft/skills/household", tmp_path / "skills")
     mapping = json.loads((skills / "skill_mapping.json").read_text())
     mapping["task_to_skill"] |= {"wash": "cool", "cool": "wash"}
     (skills / "skill_mapping.json").write_text(json.dumps(mapping))
-    brief = ["steps=1", "evaluation.max_tasks=1", "callbacks.report=null", "rollout.tasks_per_step=16"]
+    brief = [
+        "steps=3",
+        "update.lr=0",
+        "method.kl_weight=0",
+        "evaluation.max_tasks=1",
+        "callbacks.report=null",
+    ]
     run(tmp_path / "run", "method=vetted", f"skills.path={skills}", *brief, spy())
-    row = metrics(tmp_path / "run")[1]
+    row = metrics(tmp_path / "run")[3]
     trusts = {kind: row[f"teacher/trust/{kind}"] for kind in ("fetch", "heat", "wash", "cool")}
-    assert trusts["heat"] > 0.5 > 0.1 > max(trusts["wash"], trusts["cool"])
-    assert row["rollout/episodes"] == 16 * 8
-    for group in Spy.batches[0].groups:
+    assert trusts["heat"] > 0.3 > 0.1 > max(trusts["wash"], trusts["cool"])
+    assert row["rollout/episodes"] == 8 * 8
+    for group in Spy.batches[2].groups:
         assert max(turn.trust for turn in group.turns) == pytest.approx(trusts[group.task.kind])

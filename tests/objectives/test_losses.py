@@ -91,7 +91,11 @@ def gradient(values, wrt):
 @pytest.mark.parametrize("choice", FORMULAS)
 def test_loss_and_gradients_equal_the_formula(build, at_step, tokens, choice):
     method = build(*choice.split())
-    columns = {f.name: getattr(tokens, f.name).tolist() for f in fields(Tokens) if f.name != "importance"}
+    columns = {
+        f.name: getattr(tokens, f.name).tolist()
+        for f in fields(Tokens)
+        if getattr(tokens, f.name) is not None
+    }
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
     def formula(nudged="logp", by=0.0):

@@ -4,11 +4,13 @@ import shutil
 
 import pytest
 import torch
-from support import ROOT, checkpoint, metrics, records, run, same_weights, untimed
+from support import checkpoint, metrics, records, run, same_weights, untimed
 
 from craft.errors import CraftError
 
-METHODS = sorted(path.stem for path in (ROOT / "configs/method").glob("*.yaml"))
+# The other methods resume in learning/test_every_method.py, which is slower.
+METHODS = ["adaptive_cringe", "craft", "grpo", "grpo_opsd", "opsd", "rlsd", "sdar"]
+METHODS += ["skill_grpo", "skill_sd", "token_cringe"]
 # So that the controller moves within four steps.
 EARLY = {
     "craft": ["method.craft.warmup_steps=0", "method.craft.ema_decay=0.5"],
@@ -17,7 +19,13 @@ EARLY = {
 
 
 def smoke(method):
-    return ["experiment=smoke", f"method={method}", "callbacks.report=null", *EARLY.get(method, [])]
+    return [
+        "experiment=smoke",
+        f"method={method}",
+        "callbacks.report=null",
+        "evaluation.max_tasks=2",
+        *EARLY.get(method, []),
+    ]
 
 
 @pytest.fixture(scope="module")

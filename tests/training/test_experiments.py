@@ -58,7 +58,13 @@ def offline(env, request):
     ],
 )
 def test_every_option_composes_and_validates(choice):
-    settings = read_settings(compose([choice]))
+    needed = {
+        "env=gym": ["env.id=gem:game:GuessTheNumber-v0-easy"],
+        "env=reasoning_gym": ["env.id=chain_sum"],
+        "env=openenv": ["env.url=http://127.0.0.1:9"],
+        "env=prompts": ["env.train=train.jsonl", "env.reward=operator.add"],
+    }
+    settings = read_settings(compose([choice, *needed.get(choice, [])]))
     for section, base in (("method", Method), ("env", Environment), ("sampler", Sampler)):
         assert isinstance(build(section, getattr(settings, section), base), base)
 

@@ -1,8 +1,8 @@
 """Distils only as far as the student's own rewards show that the teacher is better."""
 
-from typing import Any
 from collections.abc import Iterable, Sequence
 from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 import torch
