@@ -4,5 +4,5 @@ defaults:
   - _self_
 
 _target_: craft.methods.vetted.Vetted
-weight: 4.0
+weight: 0.7
 evidence_decay: 0.8 # the weight that evidence on a type of task keeps, at each step that plays the type

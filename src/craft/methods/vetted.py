@@ -1,6 +1,7 @@
 """Distils only as far as the student's own rewards show that the teacher is better."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import zip_longest
 from typing import Any
 
@@ -8,8 +9,9 @@ import numpy as np
 import torch
 
 from craft.episode import Group, Turn
-from craft.methods.base import Memory
+from craft.methods.base import Coefficients, Memory, Term, Tokens
 from craft.methods.distill import Distill
+from craft.methods.grpo import required
 from craft.methods.settings import NonNegative, OpenShare, checked
 from craft.objectives.evidence import Evidence, agreement, lean
 
@@ -39,7 +41,7 @@ def _topic(group: Group) -> str:
 
 @checked
 class Vetted(Distill):
-    weight: NonNegative = 4.0
+    weight: NonNegative = 0.7
     evidence_decay: OpenShare = 0.8
 
     def vet(self, groups: Sequence[Group], memory: Memory) -> dict[str, float]:
@@ -61,3 +63,8 @@ class Vetted(Distill):
                 for turn, evidence in zip(episode.turns, by_turn, strict=False):
                     turn.trust *= whole.trust * evidence.support
         return {f"teacher/trust/{topic}": Evidence(*kept[0]).trust for topic, kept in memory.items()}
+
+    def terms(self, tokens: Tokens, coefficients: Coefficients) -> dict[str, Term]:
+        """The teacher takes reward's place, so it needs no weight that would drown reward on other tasks."""
+        advantage = tokens.advantage * (1 - required(tokens.trust, "needs_teacher"))
+        return super().terms(replace(tokens, advantage=advantage), coefficients)
