@@ -29,7 +29,7 @@ _ADDED: dict[str, Mapping[str, object]] = {
     "update": {"even_mini_batches": False, "keep_gathered": False},
     "choices": {"teacher": "self", "base": None},
 }
-_ADDED_TO_ENV = {
+_ADDED_TO_ENV: dict[str, Mapping[str, object]] = {
     f"{_SEARCH}SearchQA": {"passages": "text"},
     f"{_SHOP}WebShop": {"penalise_chinese": False, "train_on_test": False},
     f"{_SHOP}ToyShop": {"penalise_chinese": False},
@@ -38,12 +38,12 @@ _ADDED_TO_ENV = {
 
 def upgraded_config(stored: Mapping[str, Any]) -> dict[str, Any]:
     """A run's stored config, with the keys that it lacks."""
-    env = stored.get("env")
-    added = _ADDED | {"env": _ADDED_TO_ENV.get(str(env.get("_target_")), {}) if isinstance(env, dict) else {}}
-    sections = {name: stored.get(name, {}) for name in added}
-    return dict(stored) | {
-        name: {**added[name], **own} for name, own in sections.items() if isinstance(own, dict)
-    }
+    env, config = stored.get("env"), dict(stored)
+    for_env = _ADDED_TO_ENV.get(str(env.get("_target_")), {}) if isinstance(env, dict) else {}
+    for name, added in (*_ADDED.items(), ("env", for_env)):
+        if isinstance(own := stored.get(name, {}), dict):
+            config[name] = {**added, **own}
+    return config
 
 
 def began_in_first_release(entry: Mapping[str, Any]) -> bool:
