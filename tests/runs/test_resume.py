@@ -8,9 +8,9 @@ from support import checkpoint, metrics, records, run, same_weights, untimed
 
 from craft.errors import CraftError
 
-# The other methods resume in learning/test_every_method.py, which is slower.
-METHODS = ["adaptive_cringe", "craft", "grpo", "grpo_opsd", "opsd", "rlsd", "sdar"]
-METHODS += ["skill_grpo", "skill_sd", "token_cringe"]
+# The other methods resume in learning/test_every_method.py, which is slow.
+QUICK = ["adaptive_cringe", "craft", "grpo", "sdar"]
+METHODS = [*QUICK, "grpo_opsd", "opsd", "rlsd", "skill_grpo", "skill_sd", "token_cringe"]
 # So that the controller moves within four steps.
 EARLY = {
     "craft": ["method.craft.warmup_steps=0", "method.craft.ema_decay=0.5"],
@@ -30,13 +30,18 @@ def smoke(method):
 
 @pytest.fixture(scope="module")
 def straight(tmp_path_factory):
-    folders = {method: tmp_path_factory.mktemp(method) for method in METHODS}
-    for method, folder in folders.items():
-        run(folder, *smoke(method), "callbacks.checkpoints.keep_every=2")
-    return folders
+    class Folders(dict):
+        def __missing__(self, method):
+            self[method] = tmp_path_factory.mktemp(method)
+            run(self[method], *smoke(method), "callbacks.checkpoints.keep_every=2")
+            return self[method]
+
+    return Folders()
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method", [m if m in QUICK else pytest.param(m, marks=pytest.mark.slow) for m in METHODS]
+)
 def test_two_and_two_steps_equal_four(method, straight, tmp_path):
     run(tmp_path, *smoke(method), "steps=2")
     run(tmp_path, *smoke(method), f"ckpt_path={tmp_path}/checkpoints/last.ckpt")
@@ -51,6 +56,7 @@ def test_two_and_two_steps_equal_four(method, straight, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_every_method_ends_with_weights_of_its_own(straight):
     for index, method in enumerate(METHODS):
         assert not any(same_weights(straight[method], straight[other]) for other in METHODS[:index]), method
