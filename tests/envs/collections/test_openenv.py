@@ -16,6 +16,7 @@ from craft.errors import CraftError
 
 @contextmanager
 def serving(sessions, action):
+    pytest.importorskip("websockets")
     if not (python := os.environ.get("CRAFT_TEST_OPENENV")):
         pytest.skip("CRAFT_TEST_OPENENV does not name a Python that has openenv")
     command = [python, Path(__file__).with_name("counting_server.py"), str(sessions), action]
