@@ -32,6 +32,7 @@ SKILLS = {
 ROWS = [
     "grpo",
     *(f"vetted/{skills}" for skills in SKILLS),
+    "vetted/none",
     *("distill/right", "distill/half", "distill/wrong"),
     *("craft/right", "sdar/right", "distill/sibling"),
     *("gigpo", "rloo", "dr_grpo", "gspo", "dapo"),

@@ -59,7 +59,7 @@ class Turn:
     old_buckets: TokenValues | None = None
     """The student's of the same, at the step's start."""
     trust: float = 1.0
-    """From 0 to 1: how far this turn is distilled."""
+    """This turn's weight in distillation."""
     observation: str = ""
     """The environment's text that the reply answered."""
     reward: float = 0.0

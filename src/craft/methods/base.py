@@ -133,7 +133,7 @@ class Method:
         return BaseLoss().advantages(group, settings)
 
     def vet(self, groups: Sequence[Group], memory: Memory) -> dict[str, float]:
-        """May lower the scored turns' `trust`, and returns figures to log."""
+        """May change the scored turns' `trust` and `advantage`, and returns figures to log."""
         return {}
 
     def credit(self, group: ScoredGroup) -> Tensor | None:

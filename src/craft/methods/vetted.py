@@ -1,7 +1,6 @@
-"""Distils only as far as the student's own rewards show that the teacher is better."""
+"""Imitates the student's better episodes, and the teacher as far as rewards show that it is better."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from itertools import zip_longest
 from typing import Any
 
@@ -9,9 +8,8 @@ import numpy as np
 import torch
 
 from craft.episode import Group, Turn
-from craft.methods.base import Coefficients, Memory, Term, Tokens
+from craft.methods.base import Memory
 from craft.methods.distill import Distill
-from craft.methods.grpo import required
 from craft.methods.settings import NonNegative, OpenShare, checked
 from craft.objectives.evidence import Evidence, agreement, lean
 
@@ -41,30 +39,35 @@ def _topic(group: Group) -> str:
 
 @checked
 class Vetted(Distill):
-    weight: NonNegative = 0.7
+    policy_weight: NonNegative = 20.0
+    weight: NonNegative = 4.0
     evidence_decay: OpenShare = 0.8
 
     def vet(self, groups: Sequence[Group], memory: Memory) -> dict[str, float]:
         """`memory` holds each topic's evidence: from whole episodes, and then from each turn number."""
-        for topic in sorted({_topic(group) for group in groups}):
-            own = [group for group in groups if _topic(group) == topic]
-            # Evidence lapses where the student only fails, but a solved task says nothing against it.
-            solved = all(episode.success for group in own for episode in group.episodes)
-            decay = 1.0 if solved else self.evidence_decay
-            earlier = [Evidence(*kept) for kept in memory.get(topic, [])]
-            rows: Iterable[tuple[Any, ...]] = zip_longest(earlier, *map(_agreements, own))
-            whole, *by_turn = (
-                (kept or Evidence()).after(decay, [value for value in new if value is not None])
-                for kept, *new in rows
-            )
-            memory[topic] = [list(evidence) for evidence in (whole, *by_turn)]
-            # A skill may be right about one stage of a task and wrong about another.
+        played = [group for group in groups if group.turns]
+        topics = sorted({_topic(group) for group in played})
+        for topic in topics:
+            own = [group for group in played if _topic(group) == topic]
+            whole, *by_turn = evidence = self._evidence(own, memory.get(topic, []))
+            memory[topic] = [list(each) for each in evidence]
+            # Topics count alike, or a step's chance mix of them drags the like ones back and forth.
+            share = len(played) / len(topics) / len(own)
             for episode in (episode for group in own for episode in group.episodes):
-                for turn, evidence in zip(episode.turns, by_turn, strict=False):
-                    turn.trust *= whole.trust * evidence.support
+                for turn, stage in zip(episode.turns, by_turn, strict=False):
+                    # A skill may be right about one stage of a task and wrong about another.
+                    trust = turn.trust * whole.trust * stage.support
+                    turn.trust = share * trust
+                    # Reward always keeps a half, or a teacher that is only better at first would be the cap.
+                    turn.advantage = share * (1 - trust / 2) * max(turn.advantage, 0.0)
         return {f"teacher/trust/{topic}": Evidence(*kept[0]).trust for topic, kept in memory.items()}
 
-    def terms(self, tokens: Tokens, coefficients: Coefficients) -> dict[str, Term]:
-        """The teacher takes reward's place, so it needs no weight that would drown reward on other tasks."""
-        advantage = tokens.advantage * (1 - required(tokens.trust, "needs_teacher"))
-        return super().terms(replace(tokens, advantage=advantage), coefficients)
+    def _evidence(self, groups: Sequence[Group], earlier: Sequence[Sequence[float]]) -> list[Evidence]:
+        # Evidence lapses where the student only fails, but a solved task says nothing against it.
+        solved = all(episode.success for group in groups for episode in group.episodes)
+        decay = 1.0 if solved else self.evidence_decay
+        rows: Iterable[tuple[Any, ...]] = zip_longest(earlier, *map(_agreements, groups))
+        return [
+            Evidence(*kept or ()).after(decay, [value for value in new if value is not None])
+            for kept, *new in rows
+        ]

@@ -12,8 +12,6 @@ from torch import Tensor
 
 from craft.objectives.divergence import reverse_kl
 
-_FULL_AGREEMENT = 1.5  # In a group of 8, a correlation of 0.57.
-
 
 def lean(student: Tensor, teacher: Tensor, sampled_bucket: Tensor) -> Tensor:
     """How much more the teacher liked each sampled token than it likes the student's draws on average."""
@@ -29,33 +27,25 @@ def agreement(leans: Tensor, rewards: Tensor) -> float | None:
 
 
 class Evidence(NamedTuple):
-    """Groups' agreements, each with a weight that fades."""
+    """The sum of groups' agreements, each with a weight that fades."""
 
     total: float = 0.0
-    weight: float = 0.0
     variance: float = 0.0
     """Of the total, for a teacher that knows nothing."""
 
     def after(self, decay: float, agreements: Sequence[float]) -> "Evidence":
-        new = len(agreements)
-        return Evidence(
-            decay * self.total + sum(agreements), decay * self.weight + new, decay**2 * self.variance + new
-        )
+        return Evidence(decay * self.total + sum(agreements), decay**2 * self.variance + len(agreements))
 
     @property
-    def _error(self) -> float:
-        return math.sqrt(self.variance + 1)  # Against the 1, stale evidence lapses.
+    def _standard_errors(self) -> float:
+        return self.total / math.sqrt(self.variance + 1)  # Against the 1, stale evidence lapses.
 
     @property
     def trust(self) -> float:
-        """From the mean agreement less its standard error. Squared, so a half-right teacher gets little."""
-        return (
-            min(1.0, (self.total - self._error) / self.weight / _FULL_AGREEMENT) ** 2
-            if self.total > self._error
-            else 0.0
-        )
+        """0 up to one standard error above chance, and 1 from two."""
+        return min(1.0, max(0.0, self._standard_errors - 1))
 
     @property
     def support(self) -> float:
         """1 unless it is below chance, and 0 from one standard error below."""
-        return min(1.0, max(0.0, 1 + self.total / self._error))
+        return min(1.0, max(0.0, self._standard_errors + 1))
