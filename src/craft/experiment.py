@@ -69,7 +69,8 @@ class Experiment:
         train_tasks = training_tasks(env, settings) if train else []
         val_tasks = fixed_sample(read_split(env, settings.evaluation.split), settings.evaluation.max_tasks)
 
-        source = ModelSource.open(settings.model.path, weights)
+        local = Path(settings.model.path).expanduser().is_dir()
+        source = ModelSource.open(settings.model.path, weights and local)
         if settings.model.share_prefixes and (reason := why_no_sharing(source.config)):
             log.warning("Prefixes are not shared with this model, so steps are slower: %s.", reason)
         prompter = Prompter(source.tokenizer, settings)
@@ -79,6 +80,8 @@ class Experiment:
         teacher = (
             open_teacher(settings, source, max_tokens, weights) if train and method.needs_teacher else None
         )
+        if weights and not local:
+            source = ModelSource.open(settings.model.path)
         sampler.check_model(source)
         sampler.check(hardware.ranks, max_tokens)
         parts = env, method, sampler, source, prompter, skills

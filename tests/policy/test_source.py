@@ -6,10 +6,13 @@ import shutil
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
+from support import parity
 from tokenizers import AddedToken
 from transformers import AutoTokenizer
 
+from craft.config import compose
 from craft.errors import CraftError
+from craft.experiment import Experiment
 from craft.policy.source import ModelSource
 
 END_OF_TEXT, START, END = 257, 258, 259
@@ -93,3 +96,19 @@ def test_quantised_weights_are_refused_though_the_config_is_silent(dtype, folder
     (folder / "other").replace(folder / "model.safetensors")
     with pytest.raises(CraftError, match=f"quantised.*{name}"):
         ModelSource.open(str(folder))
+
+
+def test_a_hub_models_weights_are_fetched_only_once_it_has_passed(folder, tmp_path, monkeypatch):
+    cache = tmp_path / "cache"
+    cache.mkdir()
+
+    def snapshot_download(name, allow_patterns):
+        for path in (path for pattern in allow_patterns for path in folder.glob(pattern)):
+            shutil.copy(path, cache)
+        return cache
+
+    monkeypatch.setattr("craft.policy.source.snapshot_download", snapshot_download)
+    with pytest.raises(CraftError, match="the model's context"):
+        Experiment.from_config(compose([*parity("owner/name"), "prompt.max_tokens=20000"]))
+    assert not list(cache.glob("*.safetensors"))
+    assert Experiment.from_config(compose(parity("owner/name"))).source.weight_files()
