@@ -1,5 +1,6 @@
 """Signals, kills and long runs."""
 
+import multiprocessing
 import os
 import random
 import signal
@@ -50,19 +51,22 @@ def test_twenty_kills_change_nothing(tmp_path):
         except FileNotFoundError:
             return 0
 
+    forks = multiprocessing.get_context("forkserver")  # Twenty imports of the libraries would take minutes.
+    forks.set_forkserver_preload(["craft.training", "transformers.models.qwen2.modeling_qwen2"])
     run(tmp_path / "straight", *settings)
     pace = metrics(tmp_path / "straight")[40]["time/step"]
     for kill in range(20):
         opened = written(config)
-        process = start(*settings, f"run_dir={folder}", "ckpt_path=last")
-        wait_for(lambda: written(config) > opened, process)  # noqa: B023
-        if kill % 5:
-            wait_for(lambda: written(saving) > written(config), process)
+        process = forks.Process(target=run, args=(folder, *settings, "ckpt_path=last"))
+        process.start()
+        while written(config) <= opened or (kill % 5 and written(saving) <= written(config)):
+            assert process.is_alive()
+            time.sleep(0.0005)
         if kill % 5 != 1:
             time.sleep(rng.random() * 2 * min(pace, 0.3))
         process.kill()
-        process.communicate()
-        assert process.returncode == -signal.SIGKILL
+        process.join()
+        assert process.exitcode == -signal.SIGKILL
         mid_save += saving.exists()
     assert mid_save and checkpoint(folder)["global_step"] > 5
 

@@ -23,7 +23,8 @@ def smoke(method):
         "experiment=smoke",
         f"method={method}",
         "callbacks.report=null",
-        "evaluation.max_tasks=2",
+        "evaluation.max_tasks=1",
+        "rollout.tasks_per_step=2",
         *EARLY.get(method, []),
     ]
 
