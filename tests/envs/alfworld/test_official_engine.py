@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import cache, lru_cache
 
+import psutil
 import pytest
 
 from craft.envs.alfworld import AlfWorld, load_game
@@ -75,6 +76,19 @@ def test_a_long_walk_in_another_domain(tmp_path, add_trial, quick_oracle, walk):
     commands, states = wander(load_game(path), walk, 0, 300)
     compare(path, commands, states)
     assert verbs(commands, states) == {"walk", "grab", "drop", "flip", "read", "refused"}
+
+
+def test_the_planners_library_is_neither_unloaded_nor_loaded_again(tmp_path, add_trial):
+    def copies():
+        return {part.path for part in psutil.Process().memory_maps() if "libdownward" in part.path}
+
+    path = add_trial(tmp_path)
+    games = [OfficialGame(path) for _ in range(3)]
+    loaded = copies()
+    for game in games:
+        game.close()
+    with closing(OfficialGame(path)):
+        assert copies() == loaded and len(loaded) >= 3
 
 
 def test_the_official_loader_lists_the_same_games(mixed_folder):

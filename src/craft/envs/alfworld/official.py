@@ -12,6 +12,9 @@ from craft.envs.alfworld.game import GameState, read_object
 from craft.errors import CraftError
 
 _LOCK = threading.RLock()
+# Each engine loads its own copy of the planner's library. The copies share one registry of pointers into
+# them all, so to unload one can crash the next load. Engines are therefore kept, and given the next game.
+_IDLE: list[Any] = []
 
 
 def require_textworld() -> None:
@@ -46,7 +49,8 @@ class OfficialGame:
         from textworld.envs.pddl import PddlEnv
 
         with _alone():
-            self._env = AlfredDemangler(PddlEnv(EnvInfos(won=True, admissible_commands=True)), shuffle=False)
+            wanted = EnvInfos(won=True, admissible_commands=True)
+            self._env = _IDLE.pop() if _IDLE else AlfredDemangler(PddlEnv(wanted), shuffle=False)
             self._env.load(read_object(Path(path)))
 
     def reset(self) -> GameState:
@@ -58,9 +62,6 @@ class OfficialGame:
             return _state(self._env.step(command)[0])
 
     def close(self) -> None:
-        """Each game loads its own copy of the planner's library, which TextWorld never frees."""
-        from fast_downward import close_lib
-
         with _alone():
-            close_lib(self._env.unwrapped.downward_lib)
+            _IDLE.append(self._env)
             del self._env
