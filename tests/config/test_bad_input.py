@@ -83,7 +83,9 @@ def test_foreign_checkpoints(kind, tmp_path):
     assert not trace.exists()
 
 
-@pytest.mark.parametrize("override", ["rollout.group_sise=4", "method=crafty", "steps=[", "steps=0"])
+@pytest.mark.parametrize(
+    "override", ["rollout.group_sise=4", "steps=0", "method=crafty", "steps=[", "env.train_games=-4"]
+)
 def test_the_command_exits_with_a_message_and_no_traceback(override, tmp_path):
     output = finish(start(override, cwd=tmp_path), succeeds=False)
     assert "Traceback" not in output and output.strip()

@@ -103,5 +103,7 @@ def test_only_the_right_skills_are_distilled(tmp_path):
     trusts = {kind: row[f"teacher/trust/{kind}"] for kind in ("fetch", "heat", "wash", "cool")}
     assert trusts["heat"] > 0.3 > 0.1 > max(trusts["wash"], trusts["cool"])
     assert row["rollout/episodes"] == 8 * 8
-    for group in Spy.batches[2].groups:
-        assert any(turn.trust for turn in group.turns) == bool(trusts[group.task.kind])
+    kinds = [group.task.kind for group in Spy.batches[2].groups]
+    for kind, group in zip(kinds, Spy.batches[2].groups, strict=True):
+        share = 8 / len(set(kinds)) / kinds.count(kind)
+        assert max(turn.trust for turn in group.turns) == pytest.approx(share * trusts[kind])
