@@ -7,12 +7,14 @@ import threading
 import traceback
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from craft.errors import CraftError
 
 Function = Callable[..., Any]
+Functions = str | Function | list[str | Function]
+"""Each is a function, or its name as `module.function`."""
 
 _FILE_ENDINGS = {"jsonl", "ndjson", "json", "csv", "tsv", "txt", "parquet", "xlsx", "xls", "gz"}
 
@@ -23,7 +25,21 @@ def names_function(source: object) -> bool:
     return len(parts) > 1 and all(map(str.isidentifier, parts)) and parts[-1].lower() not in _FILE_ENDINGS
 
 
-def find_function(key: str, name: str) -> Function:
+def listed(functions: Functions | None) -> list[str | Function]:
+    return [functions] if isinstance(functions, str) or callable(functions) else list(functions or ())
+
+
+def name_of(function: str | Function) -> str:
+    """The name by which a config would give it."""
+    if isinstance(function, str):
+        return function
+    plain = function.func if isinstance(function, partial) else function
+    return f"{plain.__module__}.{getattr(plain, '__name__', type(plain).__name__).strip('<>')}"
+
+
+def find_function(key: str, name: str | Function) -> Function:
+    if callable(name):
+        return name
     try:
         function = pkgutil.resolve_name(":".join(name.rsplit(".", 1)))
     except (Exception, SystemExit) as error:  # Importing runs the user's code.

@@ -6,11 +6,12 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
+from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
 from craft.envs.base import Progress
-from craft.envs.prompts.functions import begun, describe, find_function
+from craft.envs.prompts.functions import Function, begun, describe, find_function, name_of
 from craft.envs.prompts.rows import PromptRow
 from craft.episode import Episode, Message
 from craft.errors import CraftError, EnvironmentUnavailable
@@ -34,9 +35,9 @@ def _completion_ids(episode: Episode) -> list[int]:
 
 
 class Reward:
-    def __init__(self, name: str, columns: Collection[str]) -> None:
+    def __init__(self, function: str | Function, columns: Collection[str]) -> None:
         """`columns` are those of all the rows, as `column_name` gives them."""
-        self.name, self._function = name, find_function("env.reward", name)
+        self.name, self._function = name_of(function), find_function("env.reward", function)
         parameters = inspect.signature(self._function).parameters.values()
         named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
         self._named, self._takes_all = (
@@ -49,7 +50,7 @@ class Reward:
                 *columns,
             }:
                 raise CraftError(
-                    f"env.reward={name} takes {parameter.name!r}, which is not a column. It can take "
+                    f"env.reward={self.name} takes {parameter.name!r}, which is not a column. It can take "
                     f"{', '.join([*_GIVEN[:3], *columns])}: each a list, with an entry for each completion."
                 )
 
@@ -125,3 +126,55 @@ def call_rewards(
             returned = future.result()
         values.append(reward.checked(returned, rows))
     return values, {name: fmean(numbers) for name, numbers in logged.items()}
+
+
+class Rewards:
+    """The weighted sum of several functions, and what counts as success."""
+
+    def __init__(
+        self, functions: Sequence[str | Function], weights: list[float] | None, success_at: float
+    ) -> None:
+        self._functions, self._success_at = functions, success_at
+        self._names = [name_of(function) for function in functions]
+        self._weights = [1.0] * len(functions) if weights is None else weights
+        self._loaded: list[Reward] = []
+        if not functions:
+            raise CraftError("env=prompts needs env.reward: a function, as module.function.")
+        if any(functions.count(function) > 1 for function in functions):
+            raise CraftError("env.reward names a function twice. Use env.reward_weights.")
+        if len(self._weights) != len(functions):
+            raise CraftError("env.reward_weights must have one weight for each function in env.reward.")
+
+    def __str__(self) -> str:
+        return " + ".join(
+            f"{weight:g} x {name}" for weight, name in zip(self._weights, self._names, strict=True)
+        )
+
+    def load(self, columns: Collection[str]) -> None:
+        """Imports the functions. A column that one needs must be among `columns`."""
+        self._loaded = self._loaded or [Reward(function, columns) for function in self._functions]
+
+    @property
+    def _labels(self) -> list[str]:
+        """The shortest names that tell the functions apart. Lambdas have none, so they are numbered."""
+        short = [name.rpartition(".")[2] for name in self._names]
+        numbered = [f"{name}_{number}" for number, name in enumerate(short, 1)]
+        return next(labels for labels in (short, self._names, numbered) if len(set(labels)) == len(labels))
+
+    def judge(
+        self, episodes: Sequence[Episode], columns: Collection[str], progress: Progress
+    ) -> list[Episode | None]:
+        values, logged = call_rewards(self._loaded, episodes, columns, progress)
+        judged: list[Episode | None] = []
+        for episode, own in zip(episodes, zip(*values, strict=True), strict=True):
+            terms = zip(self._labels, self._weights, own, strict=True)
+            apply = [(label, weight, value) for label, weight, value in terms if value is not None]
+            if not apply:
+                judged.append(None)
+                continue
+            figures = episode.figures | {f"reward/{label}": value for label, _, value in apply}
+            figures |= {f"logged/{name}": value for name, value in logged.items()}
+            total = sum(weight * value for _, weight, value in apply)
+            success = apply[0][2] >= self._success_at
+            judged.append(replace(episode, reward=total, success=success, figures=figures))
+        return judged

@@ -1,8 +1,9 @@
 """Rows of prompts, from files, a Hugging Face data set or a function."""
 
 import math
+import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
@@ -19,6 +20,16 @@ _ROLES = ("system", "developer", "user", "assistant", "tool")
 _NUMBER = re.compile(r"-?\d{1,99}(\.\d{1,99})?([Ee][+-]\d\d)?", re.ASCII)
 _FOOTERS = ("```", "total", "totals", "grand total")
 
+Source = str | os.PathLike[str] | Callable[[], Iterable[Mapping[str, Any]]] | Iterable[Mapping[str, Any]]
+Rows = Any
+"""A `Source` or a list of them. Untyped, as checking it against a type would consume or copy the rows."""
+
+
+def sources_in(rows: Rows | None) -> list[Source]:
+    if isinstance(rows, list | tuple) and not any(isinstance(row, Mapping) for row in rows):
+        return list(rows)
+    return [] if rows is None or (isinstance(rows, str) and not rows) else [rows]
+
 
 @dataclass(frozen=True)
 class PromptRow:
@@ -28,7 +39,7 @@ class PromptRow:
     """The others, as `column_name` names them."""
 
 
-def read_prompts(key: str, sources: Sequence[str]) -> tuple[list[PromptRow], list[str]]:
+def read_prompts(key: str, sources: Sequence[Source]) -> tuple[list[PromptRow], list[str]]:
     """The rows, and the names of their other columns as they were written."""
     rows = []
     names: dict[str, str] = {}
@@ -48,7 +59,13 @@ def _missing_as_none(value: Any) -> Any:
     return None if isinstance(value, float) and math.isnan(value) else value
 
 
-def _rows(key: str, source: str) -> Iterator[Row]:
+def _rows(key: str, source: Source) -> Iterator[Row]:
+    if isinstance(source, str | os.PathLike):
+        return _named_rows(key, os.fspath(source))
+    return _made_rows(key, f"env.{key}", source if callable(source) else lambda: source)
+
+
+def _named_rows(key: str, source: str) -> Iterator[Row]:
     path = Path(source).expanduser()
     if path.is_file() or "*" in source:
         for file in find(path, None, f"env.{key}"):
@@ -60,8 +77,12 @@ def _rows(key: str, source: str) -> Iterator[Row]:
             f"env.{key}={source} is not a file, a data set's folder, hf://OWNER/NAME or module.function."
         )
     function = None if path.is_dir() or "://" in source else find_function(f"env.{key}", source)
+    yield from _made_rows(key, source, function or (lambda: _data_set(key, source)))
+
+
+def _made_rows(key: str, source: str, make: Callable[[], Iterable[Mapping[str, Any]]]) -> Iterator[Row]:
     try:
-        made = list(function() if function else _data_set(key, source))
+        made = list(make())
     except CraftError:
         raise
     except Exception as error:  # The user's code, or the hub client's, the library's and the OS's errors.

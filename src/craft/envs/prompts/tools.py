@@ -8,7 +8,7 @@ from typing import Any
 
 import pydantic
 
-from craft.envs.prompts.functions import Function, begun, find_function
+from craft.envs.prompts.functions import Function, begun, find_function, name_of
 from craft.envs.reply import Reply
 from craft.episode import Message, ToolSchema
 from craft.errors import CraftError, EnvironmentUnavailable
@@ -18,7 +18,7 @@ MAX_CALLS = 16
 
 
 class Tools:
-    def __init__(self, names: Sequence[str], timeout: float, max_characters: int) -> None:
+    def __init__(self, names: Sequence[str | Function], timeout: float, max_characters: int) -> None:
         from transformers.utils import get_json_schema
 
         self._timeout, self._max_characters = timeout, max_characters
@@ -31,8 +31,8 @@ class Tools:
                 schema, checked = get_json_schema(function), pydantic.validate_call(config=rules)(function)
             except Exception as error:  # Each library has several of its own.
                 raise CraftError(
-                    f"env.tools: {name} needs type hints, and a docstring that describes each argument "
-                    f"under `Args:`. {error}"
+                    f"env.tools: {name_of(name)} needs type hints, and a docstring that describes each "
+                    f"argument under `Args:`. {error}"
                 ) from error
             if (offered := schema["function"]["name"]) in self._functions:
                 raise CraftError(f"env.tools has two functions named {offered}.")
