@@ -21,10 +21,10 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.testing._internal.distributed.fake_pg import FakeStore
 from transformers.utils.logging import disable_progress_bar
 
-from craft.learning.batching import MicroBatch, micro_batches, select
 from craft.learning.mini_batches import mini_batches
+from craft.policy.batching import MicroBatch, micro_batches, select
 from craft.policy.gathering import kept_gathered
-from craft.policy.head import Wanted
+from craft.policy.head import ScoreRequest
 from craft.policy.loading import load_policy
 from craft.policy.model import Pair
 from craft.policy.source import ModelSource
@@ -80,7 +80,7 @@ def counted():
 def passes(policy, count, keep, backward):
     with kept_gathered(policy, keep), torch.set_grad_enabled(backward):
         for _ in range(count):
-            statistics = policy(select([], MicroBatch()), Wanted(1.0))
+            statistics = policy(select([], MicroBatch()), ScoreRequest(1.0))
             if backward:
                 statistics.sum().backward()
 

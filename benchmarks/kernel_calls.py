@@ -17,9 +17,9 @@ from memory_estimate import SHAPES, write_model
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from craft.config import compose, read_settings
-from craft.learning.batching import micro_batches, select
 from craft.learning.mini_batches import mini_batches
-from craft.policy.head import LOGITS_PER_CHUNK, Wanted
+from craft.policy.batching import micro_batches, select
+from craft.policy.head import LOGITS_PER_CHUNK, ScoreRequest
 from craft.policy.loading import load_policy
 from craft.policy.model import Pair, Policy
 from craft.policy.source import ModelSource
@@ -46,7 +46,7 @@ def count_pass(policy: Policy, parts: list[list[Pair]], backward: bool) -> Count
         select(pairs, batch) for pairs in parts for batch in micro_batches(pairs, BUDGET, True, 0, RANKS)
     ]
     with Calls() as calls, torch.set_grad_enabled(backward):
-        statistics = policy(batches[0], Wanted(1.0, entropy=backward))
+        statistics = policy(batches[0], ScoreRequest(1.0, entropy=backward))
         if backward:
             statistics.sum().backward()
     return Counter(

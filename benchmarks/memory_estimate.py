@@ -16,12 +16,12 @@ from tokenizers import Tokenizer, models, pre_tokenizers
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 from transformers.utils.logging import disable_progress_bar
 
+from craft.checking.checks import SKILL_TOKENS
 from craft.cluster.hardware import Hardware
 from craft.config import build, compose, read_settings
 from craft.envs import Environment, Observation, Task
 from craft.experiment import Experiment
 from craft.methods import Method
-from craft.planning.checks import SKILL_TOKENS
 from craft.planning.estimate import GIB, Workload
 from craft.planning.memory import Capacity, Fit
 from craft.planning.shape import Shape

@@ -44,7 +44,7 @@ class Lockstep(EpisodeLoop):
 
 
 def uneven(loop: type[EpisodeLoop]) -> Figures:
-    with mock.patch("craft.datamodules.rollouts.EpisodeLoop", loop):
+    with mock.patch("craft.datamodules.player.EpisodeLoop", loop):
         rows = train_steps("env._target_=rollout.Uneven", "steps=3", "rollout.tasks_per_step=8")
     outcome = [(row["train/reward"], row["tokens/batch"], row["update/grad_norm"]) for row in rows]
     return {

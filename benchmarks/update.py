@@ -25,14 +25,16 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from craft.commands.console import quiet_libraries
 from craft.config import build, compose, read_settings
-from craft.datamodules.rollouts import RolloutDataModule, Rollouts
-from craft.episode import Episode, Group, Task, Turn
+from craft.datamodules.player import Rollouts
+from craft.datamodules.rollouts import RolloutDataModule
+from craft.episode import Episode, Group, Task, TeacherScores, Turn
 from craft.experiment import Experiment
 from craft.learning.credit import as_tokens, assign_advantages, assign_credit
 from craft.learning.mini_batches import mini_batches
 from craft.learning.update import Update
 from craft.methods import Coefficients, Method
-from craft.policy.products import linear
+from craft.policy.head import TokenScores
+from craft.policy.matmul import linear
 from craft.rollout.prompts import PastTurn
 from craft.seeding import derive_seed
 
@@ -64,7 +66,9 @@ def random_walk(experiment: Experiment, task: Task, turns: int, rng: random.Rand
         ids = np.array(tokenizer.encode(response), np.int32) % vocabulary
         logp = np.full(len(ids), -math.log(vocabulary), np.float32)
         teacher = prompter.with_skills(prompt, skills).ids % vocabulary
-        episode.turns.append(Turn("", response, action, True, prompt.ids % vocabulary, ids, logp, teacher))
+        episode.turns.append(
+            Turn("", response, action, True, prompt.ids % vocabulary, ids, logp, TeacherScores(teacher))
+        )
         past.append(PastTurn(len(past) + 1, observation.text, action))
         observation = play.send(action)
     return episode
@@ -137,7 +141,7 @@ def plain(groups: list[Group], overrides: list[str]) -> Figures:
     with torch.no_grad():
         for turn in turns:
             turn.old_logp = one_pass(model, turn.prompt_ids, turn.token_ids).numpy()
-            turn.teacher_logp = one_pass(model, turn.teacher_prompt_ids, turn.token_ids).numpy()
+            turn.teacher.logp = one_pass(model, turn.teacher_prompt_ids, turn.token_ids).numpy()
             turn.ref_logp = one_pass(reference, turn.prompt_ids, turn.token_ids).numpy()
     for group in groups:
         assign_advantages(group, method, settings.advantage)
@@ -147,7 +151,8 @@ def plain(groups: list[Group], overrides: list[str]) -> Figures:
     ):
         count = sum(len(turns[index].token_ids) for index in batch)
         for turn in (turns[index] for index in batch):
-            tokens = as_tokens([turn], one_pass(model, turn.prompt_ids, turn.token_ids), method, None)
+            scores = TokenScores(*one_pass(model, turn.prompt_ids, turn.token_ids), None, None, None)
+            tokens = as_tokens([turn], scores, method, None)
             terms = method.terms(tokens, coefficients).values()
             (sum(term.weight * term.values.sum() for term in terms if term.weight) / count).backward()
         norms.append(math.sqrt(sum(float(p.grad.square().sum()) for p in model.parameters())))

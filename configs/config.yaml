@@ -116,6 +116,9 @@ evaluation:
   temperature: 0.4
   max_tasks: null
   with_skills: false # also evaluate with the skills in the prompt
+  samples: 1 # episodes for each task; more add pass@k
+
+metrics: {} # your own torchmetrics, as +metrics.NAME._target_=module.Class
 
 hydra:
   output_subdir: null

@@ -45,7 +45,7 @@ class Hoard(lightning.Callback):
         self.phase = phase
 
     def setup(self, trainer, module, stage):
-        module.state.status.listeners.append(lambda phase, *_: phase == self.phase and torch.empty(2**50))
+        module.status.listeners.append(lambda phase, *_: phase == self.phase and torch.empty(2**50))
 
 
 class SameEpisodes(lightning.Callback):
@@ -55,7 +55,7 @@ class SameEpisodes(lightning.Callback):
         self.folder = Path(folder)
 
     def on_train_batch_start(self, trainer, module, batch, index):
-        path = self.folder / f"episodes_{module.state.step}"
+        path = self.folder / f"episodes_{module.step}"
         if not path.exists():
             path.write_bytes(pickle.dumps(batch.groups))
         batch.groups = pickle.loads(path.read_bytes())

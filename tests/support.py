@@ -11,6 +11,7 @@ from pathlib import Path
 import lightning
 import psutil
 import torch
+import torchmetrics
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
@@ -129,6 +130,22 @@ class PoisonSecondRank(lightning.Callback):
 class ResidentMemory(lightning.Callback):
     def on_train_batch_end(self, trainer, module, *_):
         module.log("resident_mb", psutil.Process().memory_info().rss / 1e6, batch_size=1)
+
+
+class Counts(torchmetrics.Metric):
+    """Its count would double if two ranks both added all their episodes."""
+
+    def __init__(self):
+        super().__init__()
+        self.add_state("episodes", torch.tensor(0), "sum")
+        self.turns = torchmetrics.SumMetric()
+
+    def update(self, episodes):
+        self.episodes += len(episodes)
+        self.turns.update([len(episode.turns) for episode in episodes])
+
+    def compute(self):
+        return {"episodes": self.episodes, "turns": self.turns.compute()}
 
 
 def spy(out="null"):

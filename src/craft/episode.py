@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from operator import attrgetter
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ TokenValues = NDArray[np.float32]
 Message = dict[str, Any]
 """As chat templates take it: a role, content, and perhaps tool calls."""
 ToolSchema = dict[str, Any]
+EpisodeEnding = Literal["done", "out_of_turns", "out_of_tokens"]
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,21 @@ class Task:
 
 
 @dataclass
+class TeacherScores:
+    """What the teacher was shown in a turn, and what it made of the reply."""
+
+    prompt_ids: TokenIds | None = None
+    """None where it has nothing to be shown."""
+    logp: TokenValues | None = None
+    top: TokenIds | None = None
+    """[tokens, k]: its likeliest tokens."""
+    buckets: TokenValues | None = None
+    """[tokens, k + 1]: its log-probabilities of those, and of all the rest together."""
+    student_buckets: TokenValues | None = None
+    """The student's of the same, at the step's start."""
+
+
+@dataclass
 class Turn:
     """One prompt and one response. Per-token arrays have one entry for each of `token_ids`."""
 
@@ -44,20 +61,12 @@ class Turn:
     prompt_ids: TokenIds
     token_ids: TokenIds
     sampler_logp: TokenValues
-    teacher_prompt_ids: TokenIds | None = None
-    """None where the teacher has nothing to be shown."""
+    teacher: TeacherScores = field(default_factory=TeacherScores)
     shortened: bool = False
     advantage: float = 0.0
     old_logp: TokenValues | None = None
-    teacher_logp: TokenValues | None = None
     ref_logp: TokenValues | None = None
     credit: TokenValues | None = None
-    teacher_top: TokenIds | None = None
-    """[tokens, k]: the teacher's likeliest tokens."""
-    teacher_buckets: TokenValues | None = None
-    """[tokens, k + 1]: its log-probabilities of those, and of all the rest together."""
-    old_buckets: TokenValues | None = None
-    """The student's of the same, at the step's start."""
     trust: float = 1.0
     """This turn's weight in distillation."""
     observation: str = ""
@@ -68,6 +77,13 @@ class Turn:
     """`prompt`, with its roles and any system message."""
     answer: Message | None = None
     """The reply as a message, with its tool calls parsed."""
+
+    # The names by which users' methods and callbacks read the teacher's scores.
+    teacher_prompt_ids = property(attrgetter("teacher.prompt_ids"))
+    teacher_logp = property(attrgetter("teacher.logp"))
+    teacher_top = property(attrgetter("teacher.top"))
+    teacher_buckets = property(attrgetter("teacher.buckets"))
+    old_buckets = property(attrgetter("teacher.student_buckets"))
 
 
 @dataclass
@@ -81,6 +97,8 @@ class Episode:
     """Whether each turn's prompt ids begin with the last turn's prompt and reply."""
     figures: dict[str, float] = field(default_factory=dict)
     """Each is logged as its mean over the episodes that have it."""
+    ending: EpisodeEnding = "done"
+    last_observation: str = ""
 
 
 @dataclass

@@ -2,27 +2,28 @@
 
 import hashlib
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
-import torch
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
+from torchmetrics import Metric
 
 from craft.cluster.hardware import Hardware
-from craft.cluster.ranks import Ranks
 from craft.config import build, read_settings
-from craft.config.settings import Settings
+from craft.config.composing import instantiate_all
 from craft.envs import Environment, Observation, Task
 from craft.envs.tasks import fixed_sample, is_held_out, read_split
 from craft.errors import CraftError
 from craft.methods import Method
 from craft.policy.families import usable_context, why_no_sharing
 from craft.policy.source import ModelSource
-from craft.rollout.hints import Hints
 from craft.rollout.prompts import PastTurn, Prompter
 from craft.rollout.skills import Skills
-from craft.samplers import Sampler, SamplerContext
+from craft.samplers import Sampler
+from craft.teacher import Teacher
+from craft.teacher.hints import Hints
 
 log = logging.getLogger(__name__)
 
@@ -30,99 +31,183 @@ log = logging.getLogger(__name__)
 _JOIN_SLACK = 8
 
 
-@dataclass(frozen=True)
 class Experiment:
-    settings: Settings
-    hardware: Hardware
-    env: Environment
-    method: Method
-    sampler: Sampler
-    source: ModelSource
-    prompter: Prompter
-    skills: Skills | None
-    train_tasks: list[Task]
-    val_tasks: list[Task]
-    max_prompt_tokens: int
-    """With the longest hint in front."""
-    teacher_source: ModelSource | None = None
-    """For teacher=model."""
+    """Each part is built on first use, and may be assigned before that. No part downloads weights."""
+
+    def __init__(self, config: DictConfig, train: bool = True) -> None:
+        self.config, self.settings, self.trains = config, read_settings(config), train
 
     @classmethod
-    def from_config(
-        cls,
-        config: DictConfig,
-        train: bool = True,
-        weights: bool = True,
-        adapt: Callable[[Method], Method] = lambda method: method,
-    ) -> "Experiment":
+    def from_config(cls, config: DictConfig, train: bool = True) -> "Experiment":
+        return cls(config, train).get_ready()
+
+    def get_ready(self) -> "Experiment":
         """The quick checks come first, and downloads last."""
-        settings = read_settings(config)
-        method = adapt(build("method", settings.method, Method))
-        sampler = build("sampler", settings.sampler, Sampler)  # type: ignore[type-abstract]
-        env = build("env", settings.env, Environment)  # type: ignore[type-abstract]
-        skills = read_skills(settings, method, train)
-        hardware = Hardware.find(settings.trainer)
-
-        for caveat in env.caveats():  # Before a download that another choice would make needless.
+        for part in ("method", "sampler", "env", "metrics", "skills", "hardware"):
+            getattr(self, part)
+        for caveat in self.env.caveats():  # Before a download that another choice would make needless.
             log.warning(caveat)
-        env.prepare()
-        train_tasks = training_tasks(env, settings) if train else []
-        val_tasks = fixed_sample(read_split(env, settings.evaluation.split), settings.evaluation.max_tasks)
-
-        local = Path(settings.model.path).expanduser().is_dir()
-        source = ModelSource.open(settings.model.path, weights and local)
-        if settings.model.share_prefixes and (reason := why_no_sharing(source.config)):
+        for part in ("train_tasks", "val_tasks", "max_prompt_tokens", "teacher"):
+            getattr(self, part)
+        if self.settings.model.share_prefixes and (reason := why_no_sharing(self.source.config)):
             log.warning("Prefixes are not shared with this model, so steps are slower: %s.", reason)
-        prompter = Prompter(source.tokenizer, settings)
-        max_prompt_tokens = longest_prompt(prompter, skills, train_tasks + val_tasks, settings)
-        max_tokens = max_prompt_tokens + settings.rollout.max_response_tokens
-        check_context(source, max_tokens)
-        teacher = (
-            open_teacher(settings, source, max_tokens, weights) if train and method.needs_teacher else None
+        self.fetch_weights()
+        self.check_sampler()
+        return self
+
+    def fetch_weights(self) -> None:
+        if not Path(self.settings.model.path).expanduser().is_dir() or not self.source.weight_files():
+            self.source = ModelSource.open(self.settings.model.path)
+        if self.teacher and self.teacher.source:
+            self.teacher.source = self._open_teacher(weights=True)
+
+    def check_sampler(self) -> None:
+        self.sampler.check_model(self.source)
+        self.sampler.check(self.hardware.ranks, self.max_tokens)
+
+    def override(self, changes: Mapping[str, Any]) -> None:
+        """For settings that no part has been built from."""
+        self.config = OmegaConf.merge(self.config, changes)  # type: ignore[assignment]
+        self.settings = read_settings(self.config)
+
+    @cached_property
+    def method(self) -> Method:
+        return build("method", self.settings.method, Method)
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        return build("sampler", self.settings.sampler, Sampler)  # type: ignore[type-abstract]
+
+    @cached_property
+    def env(self) -> Environment:
+        return build("env", self.settings.env, Environment)  # type: ignore[type-abstract]
+
+    @cached_property
+    def metrics(self) -> dict[str, Metric]:
+        return instantiate_all("metrics", self.settings.metrics, Metric)  # type: ignore[type-abstract]
+
+    @cached_property
+    def hardware(self) -> Hardware:
+        return Hardware.find(self.settings.trainer)
+
+    @cached_property
+    def prepared_env(self) -> Environment:
+        self.env.prepare()
+        return self.env
+
+    @cached_property
+    def train_tasks(self) -> list[Task]:
+        rollout = self.settings.rollout
+        tasks = read_split(self.prepared_env, rollout.train_split) if self.trains else []
+        kept = [task for task in tasks if not (rollout.holdout and is_held_out(task, rollout.holdout))]
+        if tasks and not kept:
+            raise CraftError(f"rollout.holdout={rollout.holdout} leaves no task to train on.")
+        return kept
+
+    @cached_property
+    def val_tasks(self) -> list[Task]:
+        evaluation = self.settings.evaluation
+        return fixed_sample(read_split(self.prepared_env, evaluation.split), evaluation.max_tasks)
+
+    @cached_property
+    def skills(self) -> Skills | None:
+        settings = self.settings
+        hinted = self._asks_teacher and settings.teacher.hint == "skills"
+        if not (hinted or settings.evaluation.with_skills or self.method.skills_in_prompt):
+            return None
+        if settings.skills.path is None:
+            raise CraftError(
+                "This run needs skills. Set skills.path, or use teacher.hint=sibling or method=grpo."
+            )
+        return Skills(settings.skills.path, settings.skills.retrieval, settings.seed)
+
+    def skills_for(self, task: Task) -> str | None:
+        return self.skills.for_task(task).text if self.skills else None
+
+    @cached_property
+    def source(self) -> ModelSource:
+        return ModelSource.open(self.settings.model.path, weights=False)
+
+    @cached_property
+    def prompter(self) -> Prompter:
+        return Prompter(self.source.tokenizer, self.settings)
+
+    @cached_property
+    def max_prompt_tokens(self) -> int:
+        """With the longest hint in front. It also tries the template, so that it cannot fail later."""
+        prompter, tasks = self.prompter, self.train_tasks + self.val_tasks
+        by_size = sorted(
+            tasks, key=lambda task: len(str(task.messages or task.text).encode(errors="replace"))
         )
-        if weights and not local:
-            source = ModelSource.open(settings.model.path)
-        sampler.check_model(source)
-        sampler.check(hardware.ranks, max_tokens)
-        parts = env, method, sampler, source, prompter, skills
-        return cls(settings, hardware, *parts, train_tasks, val_tasks, max_prompt_tokens, teacher)
+        for task in by_size[-64:]:
+            prompt = prompter.student(task, Observation("text", ["action"]), [PastTurn(1, "text", "action")])
+        texts = {text for task in tasks if (text := self.skills_for(task)) is not None}
+        added = [len(prompter.with_skills(prompt, text).ids) - len(prompt.ids) for text in texts]
+        if self.settings.teacher.hint == "sibling":  # A sibling's actions are cut at prompt.max_tokens.
+            added.append(len(prompter.with_skills(prompt, "-").ids) - len(prompt.ids) + prompter.max_tokens)
+        longest = prompter.max_tokens + (max(0, *added) + _JOIN_SLACK if added else 0)
+        check_context(self.source, longest + self.settings.rollout.max_response_tokens)
+        return longest
 
     @property
-    def teacher_weights(self) -> str | None:
-        """None where nothing asks a teacher."""
-        return self.settings.teacher.weights if self.train_tasks and self.method.needs_teacher else None
+    def max_tokens(self) -> int:
+        return self.max_prompt_tokens + self.settings.rollout.max_response_tokens
+
+    @property
+    def _asks_teacher(self) -> bool:
+        return self.trains and self.method.needs_teacher
+
+    @cached_property
+    def teacher(self) -> Teacher | None:
+        if not self._asks_teacher:
+            return None
+        settings = self.settings.teacher
+        if (settings.weights, settings.hint) == ("self", "none"):
+            log.warning(
+                "With teacher=self and teacher.hint=none, the teacher knows no more than the student."
+            )
+        hints = Hints(settings.hint, self.prompter, self.skills)
+        return Teacher(settings, hints, self.source, self._open_teacher(weights=False))
+
+    def _open_teacher(self, weights: bool) -> ModelSource | None:
+        if (path := self.settings.teacher.path) is None:
+            return None
+        if path.endswith(".ckpt"):
+            raise CraftError(
+                f"teacher.path={path} must be a Hugging Face model. `craft export` makes one of it."
+            )
+        try:
+            teacher = ModelSource.open(path, weights)
+            check_context(teacher, self.max_tokens)
+        except CraftError as error:
+            message = str(error).replace("model.path", "teacher.path").replace("the model", "the teacher")
+            raise CraftError(message) from error
+        if teacher.tokenizer.get_vocab() != self.source.tokenizer.get_vocab():
+            raise CraftError(
+                f"teacher.path={path} has another tokenizer than model.path={self.settings.model.path}. "
+                "The teacher scores the student's token ids, so each id must mean the same to both."
+            )
+        return teacher
 
     @property
     def keeps_initial_weights(self) -> bool:
         """As a second model. With LoRA they are the policy, with its adapters off."""
-        read = self.teacher_weights == "frozen" or (bool(self.train_tasks) and self.method.needs_reference)
-        return read and not self.settings.model.lora.rank
+        teaches = self._asks_teacher and self.settings.teacher.weights == "frozen"
+        return (
+            teaches or (self.trains and self.method.needs_reference)
+        ) and not self.settings.model.lora.rank
 
-    @property
-    def hints(self) -> Hints:
-        return Hints(self.settings.teacher.hint, self.prompter, self.skills)
-
-    def start_sampler(
-        self, device: torch.device, ranks: Ranks, scratch: Path, memory_fraction: float
-    ) -> None:
-        model, hardware = self.settings.model, self.hardware
-        stop = self.env.stop if self.settings.rollout.stop_at_action else ()
-        response, prompt = self.settings.rollout.max_response_tokens, self.max_prompt_tokens
-        place = hardware.dtype, device, ranks, hardware.strategy == "fsdp", scratch, memory_fraction
-        self.sampler.start(SamplerContext(self.source, model, stop, response, prompt, *place))
+    def description(self) -> dict[str, Any]:
+        """What config.yaml and a checkpoint say of the run."""
+        resolved: Any = OmegaConf.to_container(self.config, resolve=True)
+        return resolved | {"facts": self.env.facts(), "caveats": self.env.caveats()}
 
     def identity(self) -> dict[str, object]:
         """What must stay the same for a resumed run to be the same run."""
-        settings = self.settings
+        settings, lora = self.settings, self.settings.model.lora
         tasks = "\n".join(task.id for task in self.train_tasks).encode(errors="replace")
-        lora = settings.model.lora
-        teacher: dict[str, object] = {}
-        if self.teacher_weights:  # Where another model lies does not matter, and what it is does.
-            teacher = dict(settings.teacher) | {
-                "path": self.teacher_source and self.teacher_source.fingerprint()
-            }
         return {
-            "teacher": teacher,
+            "teacher": self.teacher.identity() if self.teacher else {},
             "model": {"weights": self.source.fingerprint(), "lora": dict(lora) if lora.rank else {"rank": 0}},
             "method": settings.method,
             "seed": settings.seed,
@@ -138,62 +223,3 @@ def check_context(source: ModelSource, max_tokens: int) -> None:
             f"Skills, prompt.max_tokens and rollout.max_response_tokens add up to {max_tokens} tokens, "
             f"and the model's context is {context} (docs/models.md)."
         )
-
-
-def open_teacher(
-    settings: Settings, student: ModelSource, max_tokens: int, weights: bool
-) -> ModelSource | None:
-    if (settings.teacher.weights, settings.teacher.hint) == ("self", "none"):
-        log.warning(
-            "With teacher=self and teacher.hint=none, the teacher knows nothing that the student does not."
-        )
-    if (path := settings.teacher.path) is None:
-        return None
-    if path.endswith(".ckpt"):
-        raise CraftError(f"teacher.path={path} must be a Hugging Face model. `craft export` makes one of it.")
-    try:
-        teacher = ModelSource.open(path, weights)
-        check_context(teacher, max_tokens)
-    except CraftError as error:
-        raise CraftError(
-            str(error).replace("model.path", "teacher.path").replace("the model", "the teacher")
-        ) from error
-    if teacher.tokenizer.get_vocab() != student.tokenizer.get_vocab():
-        raise CraftError(
-            f"teacher.path={path} has another tokenizer than model.path={settings.model.path}. "
-            "The teacher scores the student's token ids, so each id must mean the same to both."
-        )
-    return teacher
-
-
-def read_skills(settings: Settings, method: Method, train: bool) -> Skills | None:
-    hinted = train and method.needs_teacher and settings.teacher.hint == "skills"
-    if not (hinted or settings.evaluation.with_skills or method.skills_in_prompt):
-        return None
-    if settings.skills.path is None:
-        raise CraftError(
-            "This run needs skills. Set skills.path, or use teacher.hint=sibling or method=grpo."
-        )
-    return Skills(settings.skills.path, settings.skills.retrieval, settings.seed)
-
-
-def training_tasks(env: Environment, settings: Settings) -> list[Task]:
-    tasks = read_split(env, settings.rollout.train_split)
-    if holdout := settings.rollout.holdout:
-        tasks = [task for task in tasks if not is_held_out(task, holdout)]
-        if not tasks:
-            raise CraftError(f"rollout.holdout={holdout} leaves no task to train on.")
-    return tasks
-
-
-def longest_prompt(prompter: Prompter, skills: Skills | None, tasks: list[Task], settings: Settings) -> int:
-    """Also tries the template on the longest tasks, so that it cannot fail hours into a run."""
-    for task in sorted(tasks, key=lambda task: len(str(task.messages or task.text).encode(errors="replace")))[
-        -64:
-    ]:
-        prompt = prompter.student(task, Observation("text", ["action"]), [PastTurn(1, "text", "action")])
-    texts = {skills.for_task(task).text for task in tasks} if skills else set()
-    added = [len(prompter.with_skills(prompt, text).ids) - len(prompt.ids) for text in texts]
-    if settings.teacher.hint == "sibling":  # A sibling's actions are cut at prompt.max_tokens.
-        added.append(len(prompter.with_skills(prompt, "-").ids) - len(prompt.ids) + prompter.max_tokens)
-    return prompter.max_tokens + (max(0, *added) + _JOIN_SLACK if added else 0)

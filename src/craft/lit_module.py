@@ -1,8 +1,10 @@
 """The LightningModule: Lightning's hooks, and the composed loss."""
 
+import math
 import time
 from collections.abc import Sequence
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Any
 
 import lightning
@@ -10,46 +12,81 @@ import torch
 from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 
+from craft.callbacks.attachments import Attachments
+from craft.callbacks.controller import PhaseController
 from craft.cluster.ranks import Ranks
-from craft.datamodules.rollouts import Rollouts
+from craft.config.released import held_settings
+from craft.datamodules.player import Player, Rollouts
 from craft.episode import Episode
+from craft.errors import CraftError
+from craft.experiment import Experiment
+from craft.learning.costs import step_costs
 from craft.learning.credit import credit_turns
 from craft.learning.gradients import move_moments
-from craft.learning.metrics import evaluation_metrics, step_costs, training_metrics
 from craft.learning.models import Models
 from craft.learning.scoring import score_turns
 from craft.learning.update import Update
 from craft.methods import Coefficients, Tokens
+from craft.methods.base import Memory
+from craft.metrics import evaluation_metrics, training_metrics, with_users_metrics
 from craft.planning.memory import plan_memory
-from craft.planning.remedies import AdviseOnMemory
 from craft.policy.model import Policy
+from craft.policy.scorer import Scorer
 from craft.policy.weights import trained_parameters
-from craft.runs.checkpoint import loadable_states
+from craft.runs.checkpoint import gather_tensors, lay_out_moments, loadable_states, restore_weights
+from craft.runs.folder import RunFolder
 from craft.runs.lightning_private import resume_loops, set_global_step
 from craft.seeding import derive_seed
-from craft.state import RunState
+from craft.status import Status
+from craft.trainer_settings import adopt, trainer_arguments
 
-_RESUMED = ("evaluated_step", "evaluations", "skipped_in_a_row", "method_memory")
+_RESUMED = ("evaluated_step", "evaluations", "skipped_in_a_row", "method_memory", "callback_lr")
 
 
 class CraftModule(lightning.LightningModule):
-    """One batch is one step."""
+    """One epoch is one batch, which is one step."""
 
-    def __init__(self, state: RunState) -> None:
+    def __init__(self, experiment: Experiment, run: RunFolder, attachments: Attachments) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.state, self.experiment, self.run = state, state.experiment, state.folder
-        self.settings, self.method = state.experiment.settings, state.experiment.method
-        state.weights_for_sampler = self._make_room_for_sampler
+        self.strict_loading = False  # A checkpoint holds the trained parameters alone.
+        self.experiment, self.run, self.attachments = experiment, run, attachments
+        self.method, self.status = experiment.method, Status()
+        self.player = Player(experiment, self.status, self._make_room_for_sampler)
+        self.controller = PhaseController(law) if (law := self.method.control_law) else None
+        self._optimizer: torch.optim.Optimizer | None = None
+
+        self.step = 0
+        """How many steps are complete."""
+        self.evaluated_step: int | None = None
+        self.evaluations: dict[int, dict[str, float]] = {}
+        self.skipped_in_a_row = 0
+        self.method_memory: Memory = {}
+        self.callback_lr: float | None = None
+        """The learning rate, once a callback has taken it over from the config."""
 
     def training_step(self, batch: Rollouts) -> None:
-        started = time.perf_counter()
-        self.state.rest_sampler()
-        if turns := batch.turns:
-            score_turns(self.state, self.models, turns)
-            batch.metrics |= credit_turns(self.state, batch.groups)
-            batch.metrics |= self._update(batch.episodes)
-        self._log_step(batch, started)
+        started, experiment = time.perf_counter(), self.experiment
+        self.player.rest()
+        if batch.turns:
+            batch.metrics |= self.score(batch) | self._update(batch.episodes)
+        used, played = self._coefficients, batch.episodes + batch.set_aside
+        figures = with_users_metrics(training_metrics(played), experiment.metrics, played)
+        batch.metrics |= {f"train/{name}": value for name, value in figures.items()}
+        batch.metrics |= {"controller/lambda": used.lam, "controller/mu": used.mu}
+        batch.metrics |= step_costs(self.scorer, batch.turns, batch.metrics["time/rollout"], started)
+        self.step = used.step
+        set_global_step(self.trainer, self.step)
+        self._schedule_learning_rate()
+        self.log_dict({k: float(v) for k, v in (batch.metrics | {"step": self.step}).items()}, batch_size=1)
+
+    def score(self, batch: Rollouts) -> dict[str, float]:
+        """Gives the turns all that is fixed before the updates: log-probabilities, advantages and credit."""
+        score_turns(batch.turns, self.experiment, self.models, self.scorer)
+        with self.status.timed("credit"):
+            return credit_turns(
+                batch.groups, self.method, self.experiment.settings.advantage, self.method_memory
+            )
 
     def loss(self, tokens: Tokens, weights: Tensor) -> dict[str, Tensor]:
         """These tokens' part of each term's Agg, and the terms' weighted sum as `loss/total`."""
@@ -60,103 +97,191 @@ class CraftModule(lightning.LightningModule):
 
     @property
     def _coefficients(self) -> Coefficients:
-        return Coefficients(self.state.step + 1, *(self.state.lam_and_mu or self.method.fixed_coefficients()))
+        lam, mu = self.controller.coefficients() if self.controller else self.method.fixed_coefficients()
+        return Coefficients(self.step + 1, lam, mu)
 
     def _update(self, episodes: Sequence[Episode]) -> dict[str, float]:
-        optimizer, strategy = self.optimizers(), self.trainer.strategy
+        optimizer, strategy, teacher = self.optimizers(), self.trainer.strategy, self.experiment.teacher
         assert isinstance(optimizer, torch.optim.Optimizer)
-        without_sync = strategy.block_backward_sync if isinstance(strategy, DDPStrategy) else nullcontext
-        update = Update(self.state, self.policy, optimizer, self.loss, self.manual_backward, without_sync)
-        with self.state.status.timed("update"):
-            if self.state.memory.offload == "idle":
+        update = Update(
+            self.experiment.settings,
+            self.method,
+            self.scorer,
+            self.policy,
+            optimizer,
+            self.loss,
+            self.manual_backward,
+            strategy.block_backward_sync if isinstance(strategy, DDPStrategy) else nullcontext,
+            self.skipped_in_a_row,
+        )
+        with self.status.timed("update"):
+            if self.scorer.plan.offload == "idle":
                 move_moments(optimizer, self.device)
-            metrics = update.run(episodes)
-            if self.models.average:
-                self.models.average.follow()
+            metrics = update.run(episodes, self.step + 1)
+            if teacher and teacher.average:
+                teacher.average.follow()
+        self.skipped_in_a_row = update.skipped_in_a_row
         return metrics
 
-    def _log_step(self, batch: Rollouts, started: float) -> None:
-        used = self._coefficients
-        batch.metrics |= training_metrics(batch.episodes + batch.set_aside)
-        batch.metrics |= {"controller/lambda": used.lam, "controller/mu": used.mu}
-        batch.metrics |= step_costs(self.state, batch.turns, batch.metrics["time/rollout"], started)
-        self.state.step = used.step
-        set_global_step(self.trainer, used.step)
-        self.log_dict({k: float(v) for k, v in (batch.metrics | {"step": used.step}).items()}, batch_size=1)
+    @property
+    def _next_lr(self) -> float:
+        return (
+            self.experiment.settings.learning_rate(self.step + 1)
+            if self.callback_lr is None
+            else self.callback_lr
+        )
+
+    def _notice_callback_lr(self) -> None:
+        if self._optimizer and (lr := self._optimizer.param_groups[0]["lr"]) != self._scheduled_lr:
+            self.callback_lr = float(lr)
+
+    def _schedule_learning_rate(self) -> None:
+        """Ahead of the step, as Lightning's schedulers do, so that a callback has the last word."""
+        assert self._optimizer is not None
+        self._notice_callback_lr()
+        self._scheduled_lr = self._optimizer.param_groups[0]["lr"] = self._next_lr
 
     def validation_step(self, batch: Rollouts) -> None:
-        figures = evaluation_metrics(batch.episodes, self.settings.rollout.holdout)
+        settings = self.experiment.settings
+        figures = evaluation_metrics(batch.episodes, settings.rollout.holdout, settings.evaluation.samples)
         figures |= {
             "lost_episodes": batch.metrics["env/lost_episodes"],
             "seconds": batch.metrics["time/rollout"],
         }
+        figures = with_users_metrics(figures, self.experiment.metrics, batch.episodes)
         prefix = "val_with_skills" if batch.with_skills else "val"
         batch.metrics = {f"{prefix}/{name}": float(value) for name, value in figures.items()}
-        self.state.evaluations.setdefault(self.state.step, {}).update(batch.metrics)
+        self.evaluations.setdefault(self.step, {}).update(batch.metrics)
 
     def on_validation_epoch_end(self) -> None:
-        step = self.state.evaluated_step = self.state.step
-        self.log_dict(self.state.evaluations[step] | {"step": float(step)})
+        self.evaluated_step = self.step
+        self.log_dict(self.evaluations[self.step] | {"step": float(self.step)})
         if self.trainer.sanity_checking:  # The evaluation before training, which Lightning would not log.
             for logger in self.trainer.loggers:
-                logger.log_metrics(self.state.evaluations[step], step)
+                logger.log_metrics(self.evaluations[self.step], self.step)
+
+    def trainer_arguments(self) -> dict[str, Any]:
+        """The devices, strategy and `max_epochs` that the config asks for: `Trainer(**these, ...)`."""
+        return trainer_arguments(self.experiment)
+
+    def configure_callbacks(self) -> list[lightning.Callback]:
+        """Lightning's first call, so it is also where the module meets its Trainer."""
+        is_new = self.run.logger not in self.trainer.loggers
+        adopt(self.trainer, self.experiment, is_new)
+        if is_new:
+            self.attachments.attach(self.trainer)
+        return [self.controller] if self.controller else []
 
     def setup(self, stage: str) -> None:
-        if stage == "fit" and self.trainer.is_global_zero:
-            self.run.open()
-            for logger in self.trainer.loggers:
-                logger.log_hyperparams(self.run.config)
-        ranks = self.state.ranks = Ranks.connect()
-        self.state.memory = plan_memory(self.experiment, ranks)
-        self.state.status.report("loading", 0, 1)
-        # Before the trainer's weights arrive: vLLM sizes its cache by the memory that is free.
-        device = self.trainer.strategy.root_device
-        self.experiment.start_sampler(device, ranks, self.run.path, self.state.memory.sampler_fraction)
-
-    def configure_callbacks(self) -> lightning.Callback:
-        return AdviseOnMemory(self.state)
+        run, experiment = self.run, self.experiment
+        # Each rank has named the folder by its own clock.
+        run.path, run.id = self.trainer.strategy.broadcast((run.path, run.id))
+        if stage == "fit":
+            experiment.override({"run_dir": str(run.path)})
+            run.describe(experiment.description(), experiment.identity())
+            if self.trainer.is_global_zero:
+                run.lock()
+        self.status.stop_reason = None
+        self.player.rest()
+        resume_loops(self.trainer, self.step)
+        if not self.player.started:
+            ranks = Ranks.connect()
+            self.scorer = Scorer(ranks, plan_memory(experiment, ranks), self.status)
+            self.status.report("loading", 0, 1)
+            # Before the trainer's weights arrive: vLLM sizes its cache by the memory that is free.
+            self.player.start(
+                ranks, self.trainer.strategy.root_device, run.path, self.scorer.plan.sampler_fraction
+            )
+        elif self.trainer.world_size != self.scorer.ranks.size:
+            raise CraftError(
+                "This module has run on another number of ranks. Build a new one, and resume it."
+            )
 
     def configure_model(self) -> None:
+        if hasattr(self, "models"):  # Lightning calls this for every fit and validate.
+            return
         mesh = None if self.device_mesh is None else self.device_mesh["data_parallel"]
-        self.models = Models(
-            self.experiment, self.trainer.strategy.root_device, mesh, self.state.memory.offload
-        )
+        lightning.seed_everything(self.experiment.settings.seed % 2**32, verbose=False)
+        with torch.device("cpu"):  # Lightning would build all on the GPU, also what is to rest on the host.
+            self.models = Models(
+                self.experiment, self.trainer.strategy.root_device, mesh, self.scorer.plan.offload
+            )
         self.policy = self.models.policy
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        update, parameters = self.settings.update, trained_parameters(self.policy).values()
-        # The default kernels on a GPU would hold a second copy of the moments.
-        return torch.optim.AdamW(parameters, update.lr, weight_decay=update.weight_decay, fused=True)
+        if self._optimizer is None:  # A second fit goes on with the moments of the first.
+            parameters, decay = (
+                trained_parameters(self.policy).values(),
+                self.experiment.settings.update.weight_decay,
+            )
+            self._scheduled_lr = self._next_lr
+            # The default kernels on a GPU would hold a second copy of the moments.
+            self._optimizer = torch.optim.AdamW(parameters, self._next_lr, weight_decay=decay, fused=True)
+        self._schedule_learning_rate()
+        return self._optimizer
 
     def _make_room_for_sampler(self) -> Policy:
-        if self.state.memory.offload == "idle" and self.trainer.optimizers:
-            move_moments(self.trainer.optimizers[0], torch.device("cpu"))
+        if self.scorer.plan.offload == "idle" and self._optimizer:
+            move_moments(self._optimizer, torch.device("cpu"))
         return self.policy
 
+    def on_fit_start(self) -> None:
+        if self.step < self.run.start_step:
+            raise CraftError(
+                f"The overrides name a checkpoint. Also give fit ckpt_path={str(self.run.resume_from)!r}."
+            )
+        self.run.begin(self.step)
+        for logger in self.trainer.loggers:
+            logger.log_hyperparams(self.run.config)
+        # Lightning's sanity check is the evaluation before training, or one that the last job left undone.
+        due = self.trainer.should_stop or self.experiment.settings.evaluates_after(self.step)
+        self.trainer.num_sanity_val_steps = math.inf if due and self.evaluated_step != self.step else 0
+
     def on_train_epoch_start(self) -> None:
-        step = self.state.step + 1
-        self.trainer.check_val_every_n_epoch = 1 if self.settings.evaluates_after(step) else step + 1
+        settings, step = self.experiment.settings, self.step + 1
+        self.trainer.check_val_every_n_epoch = 1 if settings.evaluates_after(step) else step + 1
         # For users' environments and callbacks: whatever they draw is the same after a resume.
-        seed = derive_seed(self.settings.seed, "global", step, self.state.ranks.rank)
+        seed = derive_seed(settings.seed, "global", step, self.global_rank)
         lightning.seed_everything(seed % 2**32, verbose=False)
 
-    def on_train_epoch_end(self) -> None:
-        self.log("step", float(self.state.step))  # The x-axis for what callbacks log here.
+    def teardown(self, stage: str) -> None:
+        self.player.rest()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.player.rest()  # Gathering shards takes room.
+        self._notice_callback_lr()
         del checkpoint["loops"]
-        checkpoint["epoch"] = checkpoint["global_step"] = self.state.step
+        gather_tensors(checkpoint, self, keep=self.trainer.is_global_zero)
+        checkpoint["epoch"] = checkpoint["global_step"] = self.step
         checkpoint["callbacks"] = loadable_states(checkpoint.get("callbacks", {}))
-        checkpoint["craft"] = self.run.checkpoint_entry() | {
-            key: getattr(self.state, key) for key in _RESUMED
-        }
-        if self.models.average and "optimizer_states" in checkpoint:
-            checkpoint["teacher_average"] = self.models.average.state_dict(keep=self.trainer.is_global_zero)
+        checkpoint["craft"] = self.run.checkpoint_entry() | {key: getattr(self, key) for key in _RESUMED}
+        if (teacher := self.experiment.teacher) and teacher.average and "optimizer_states" in checkpoint:
+            checkpoint["teacher_average"] = teacher.average.state_dict(keep=self.trainer.is_global_zero)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.state.step = checkpoint["global_step"]
-        resume_loops(self.trainer, self.state.step)
+        fitting, path = self.trainer.state.fn == "fit", Path(str(self.trainer.ckpt_path)).resolve()
+        if fitting and path != self.run.resume_from:  # The Trainer was given it, and not the config.
+            if held := held_settings(self.experiment.config, checkpoint["craft"]):
+                raise CraftError(
+                    f"{path} began under another {min(held)}. Also give craft.build ckpt_path={path}."
+                )
+            self.run.resume(path, checkpoint)
+            self.run.check_resume()
+        elif not fitting and checkpoint["craft"]["identity"]["model"] != self.run.identity["model"]:
+            raise CraftError(f"{path} was trained from another model, or with other LoRA settings.")
+        self.load_weights(checkpoint, with_teacher=fitting)
+        self.step, self._optimizer = checkpoint["global_step"], None
+        resume_loops(self.trainer, self.step)
         for key in _RESUMED:
-            setattr(self.state, key, checkpoint["craft"].get(key, getattr(self.state, key)))
-        if self.models.average:
-            self.models.average.load_state_dict(checkpoint["teacher_average"])
+            setattr(self, key, checkpoint["craft"].get(key, getattr(self, key)))
+        if fitting:  # The moments come from the checkpoint, and the rate and decay from the config.
+            lay_out_moments(checkpoint, self.policy)
+            decay = self.experiment.settings.update.weight_decay
+            checkpoint["optimizer_states"][0]["param_groups"][0].update(lr=self._next_lr, weight_decay=decay)
+
+    def load_weights(self, checkpoint: dict[str, Any], with_teacher: bool = True) -> None:
+        restore_weights(self.policy, checkpoint)
+        if with_teacher and (teacher := self.experiment.teacher) and teacher.average:
+            if "teacher_average" not in checkpoint:
+                raise CraftError("teacher=ema needs the average, and the checkpoint holds none.")
+            teacher.average.load_state_dict(checkpoint["teacher_average"])

@@ -12,12 +12,14 @@ import torch
 @dataclass
 class Status:
     stop_reason: str | None = None
+    phase: str = ""
     listeners: list[Callable[[str, int, int], None]] = field(default_factory=list)
     seconds: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
     tokens: Counter[str] = field(default_factory=Counter)
     """This rank's counts for the step."""
 
     def report(self, phase: str, done: int, total: int) -> None:
+        self.phase = phase
         for listener in self.listeners:
             listener(phase, done, total)
 

@@ -1,108 +1,107 @@
 """Puts a run together and runs it."""
 
-import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import lightning
 from lightning.pytorch.callbacks import Checkpoint
-from lightning.pytorch.loggers import Logger
-from lightning.pytorch.plugins.environments import (
-    ClusterEnvironment,
-    SLURMEnvironment,
-    TorchElasticEnvironment,
-)
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
+from torchmetrics import Metric
 
-from craft.callbacks.arrangement import arrange
-from craft.callbacks.controller import PhaseController
-from craft.callbacks.signals import StopOnSignal
-from craft.cluster.allocator import keep_freed_memory
-from craft.config import read_settings
-from craft.config.composing import instantiate_all
-from craft.config.released import hold_settings
+from craft.callbacks.attachments import Attachments
+from craft.callbacks.timing import why_stopped
 from craft.datamodules.rollouts import RolloutDataModule
+from craft.envs import Environment
+from craft.errors import CraftError, printable
 from craft.experiment import Experiment
 from craft.lit_module import CraftModule
-from craft.policy.families import may_leave_weights_unused
+from craft.methods import Method
+from craft.report.headline import HEADLINES, SCORE, SUCCESS
 from craft.runs.folder import RunFolder
-from craft.runs.metrics_csv import MetricsCsv
-from craft.runs.strategies import make_strategy
-from craft.state import RunState
-
-_PASSED_ON = {"benchmark", "detect_anomaly", "deterministic", "max_time", "profiler"}
-_GROUPS = ("experiment", "method", "base", "teacher", "env", "model", "sampler", "trainer", "ablation")
 
 
-def make_trainer(experiment: Experiment, **options: Any) -> lightning.Trainer:
-    hardware, settings = experiment.hardware, experiment.settings
-    if not hardware.on_gpu and hardware.strategy != "fsdp":  # Its buffers would leave gaps of gigabytes.
-        keep_freed_memory()
-    return lightning.Trainer(
-        accelerator=hardware.devices[0].type,
-        devices=[device.index for device in hardware.devices] if hardware.on_gpu else len(hardware.devices),
-        num_nodes=hardware.nodes,
-        strategy=make_strategy(hardware, may_leave_weights_unused(experiment.source.config)),
-        precision="32-true",  # The policy casts its own passes, so credit and losses stay in float32.
-        plugins=_cluster(),
-        max_epochs=settings.steps,
-        check_val_every_n_epoch=settings.evaluation.every or settings.steps,
-        log_every_n_steps=1,
-        inference_mode=False,  # FSDP and the samplers keep tensors from evaluation for training.
-        use_distributed_sampler=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-        **settings.trainer.model_dump(include=_PASSED_ON) | options,
-    )
+def build(
+    config: DictConfig,
+    choices: Mapping[str, str | None],
+    callbacks: Sequence[lightning.Callback] = (),
+    env: Environment | None = None,
+    method: Method | None = None,
+    metrics: Mapping[str, Metric] | None = None,
+    resumes_later: bool = True,
+) -> tuple[CraftModule, RolloutDataModule]:
+    """`choices` names the option taken in each config group. `fit` may yet be given a `ckpt_path`."""
+    kinds = [(env, Environment), (method, Method), *((metric, Metric) for metric in (metrics or {}).values())]
+    for given, kind in (*kinds, *((callback, lightning.Callback) for callback in callbacks)):
+        if given is not None and not isinstance(given, kind):
+            raise CraftError(f"{given!r:.60} is not an instance of {kind.__name__}.")
+    run = RunFolder.choose(config := config.copy(), choices)
+    if run.resumed or not resumes_later:
+        run.check_free()
+    experiment = Experiment(config)
+    attachments = Attachments(experiment.settings, run, callbacks)
+    experiment.env = experiment.env if env is None else env
+    experiment.method = experiment.method if method is None else method
+    experiment.metrics |= metrics or {}
+    run.describe(experiment.get_ready().description(), experiment.identity())
+    run.check_resume()
+    module = CraftModule(experiment, run, attachments)
+    return module, RolloutDataModule(module.player)
 
 
-def _cluster() -> ClusterEnvironment | None:
-    """Lightning's SLURM requeue would save from a signal handler, in the middle of a step."""
-    if SLURMEnvironment.detect() and not TorchElasticEnvironment.detect():
-        return SLURMEnvironment(auto_requeue=False)
-    return None
-
-
-def train(config: DictConfig, choices: Mapping[str, str | None]) -> CraftModule:
-    """`choices` names the option taken in each config group."""
-    given = read_settings(config)
-    run = RunFolder.choose(given.run_dir, given.ckpt_path, choices.get("experiment") or "run")
-    config = OmegaConf.merge(config, {"run_dir": str(run.path)})  # type: ignore[assignment]
-    hold_settings(config, run.resumed)
-    settings = read_settings(config)
-    # Before the experiment, which may download for minutes.
-    chosen_callbacks = arrange(
-        instantiate_all("callbacks", settings.callbacks, lightning.Callback), settings, run
-    )
-    loggers = instantiate_all("logger", settings.logger, Logger)  # type: ignore[type-abstract]
-    experiment = Experiment.from_config(config)
-    resolved: Any = OmegaConf.to_container(config, resolve=True)
-    resolved |= {"choices": {group: choices.get(group) for group in _GROUPS}, "facts": experiment.env.facts()}
-    resolved["caveats"] = experiment.env.caveats()
-    run.describe(resolved, experiment.identity())
-
-    os.environ["WANDB_RUN_ID"] = os.environ.get("WANDB_RUN_ID") or run.id  # A resume goes on in the same run.
-    state = RunState(experiment, run)
-    callbacks: list[lightning.Callback] = [StopOnSignal(state.status)]
-    if law := experiment.method.control_law:
-        callbacks.append(PhaseController(law))
-    callbacks += chosen_callbacks
-    evaluate_first = (
-        settings.evaluates_after(run.start_step) and run.resumed.get("evaluated_step") != run.start_step
-    )
-    trainer = make_trainer(
-        experiment,
-        default_root_dir=run.path,
-        callbacks=callbacks,
-        logger=[MetricsCsv(run.metrics), *loggers],
-        enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
-        num_sanity_val_steps=-1 if evaluate_first else 0,
-    )
-    module = CraftModule(state)
-    lightning.seed_everything(settings.seed % 2**32, verbose=False)
+@contextmanager
+def trainer_for(module: CraftModule, **changes: Any) -> Iterator[lightning.Trainer]:
+    """The Trainer that the config describes. The module cannot run again afterwards."""
+    callbacks = list(module.attachments.callbacks.values())
+    own: dict[str, Any] = {
+        "default_root_dir": module.run.path,
+        "callbacks": callbacks,
+        "logger": False,
+        "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
     try:
-        trainer.fit(module, datamodule=RolloutDataModule(state), ckpt_path=run.resume_from)
+        yield lightning.Trainer(**module.trainer_arguments() | own | changes)
     finally:
-        experiment.sampler.close()
-        run.close()
+        module.experiment.sampler.close()
+
+
+def train(
+    config: DictConfig,
+    choices: Mapping[str, str | None],
+    callbacks: Sequence[lightning.Callback] = (),
+    **objects: Any,
+) -> CraftModule:
+    module, data = build(config, choices, callbacks, **objects, resumes_later=False)
+    with trainer_for(module) as trainer:
+        trainer.fit(module, data, ckpt_path=module.run.resume_from)
+    if trainer.is_global_zero:
+        print(summary(module))
     return module
+
+
+def summary(module: CraftModule) -> str:
+    run, settings = module.run, module.experiment.settings
+    lines = [f"\nFinished step {module.step}."]
+    if module.step < settings.steps:
+        why = why_stopped(module.trainer, run.last_checkpoint)
+        lines = [f"\nStopped after step {module.step} of {settings.steps}. {why}"]
+    steps = sorted(module.evaluations)
+    for step in sorted({*steps[:1], *steps[-1:]}):
+        figures = module.evaluations[step]
+        parts = {
+            figure: f"{figure.label} {figure.show(figures[figure.metric])}"
+            for figure in (HEADLINES[settings.evaluation.headline], SUCCESS, SCORE)
+            if figure.metric in figures
+        }
+        parts[SUCCESS] += (
+            f"  (95%: {figures['val/success_low']:.1%} to {figures['val/success_high']:.1%},"
+            f" {figures['val/tasks']:.0f} tasks)"
+        )
+        lines.append(
+            f"  {f'after step {step}' if step else 'before training':<17}{'  '.join(parts.values())}"
+        )
+    lines += map(printable, run.config.get("caveats", []))
+    files = (run.path / "report.html", run.metrics, run.last_checkpoint, run.path / "rollouts")
+    return "\n".join([*lines, "Files:", *(f"  {path}" for path in files if path.exists())])

@@ -8,9 +8,9 @@ import torch
 from support import checkpoint, metrics, run
 
 from craft.cli import main
-from craft.commands.train import _summary
 from craft.report.outcomes import read_outcomes
 from craft.report.runs import load_run
+from craft.training import summary as summarise
 
 
 def stored(folder):
@@ -19,7 +19,7 @@ def stored(folder):
 
 def test_the_logged_figures_are_means_of_the_stored_outcomes(quick, tmp_path, capsys):
     settings = "steps=1", "method=grpo", "evaluation.with_skills=true", "evaluation.headline=success_macro"
-    summary, row = _summary(run(tmp_path, *quick, *settings)), metrics(tmp_path)[1]
+    summary, row = summarise(run(tmp_path, *quick, *settings)), metrics(tmp_path)[1]
     assert stored(tmp_path)[0]["val"]["task_id"] == [f"test-{n}" for n in range(5)]
     for name in ("success", "success_macro", "reward", "success/look_at_obj_in_light"):
         for metric in (f"val/{name}", f"val_with_skills/{name}"):
@@ -50,7 +50,7 @@ def test_a_folder_holds_the_evaluations_that_led_to_its_weights(quick, tmp_path)
 def test_a_shop_leads_with_its_score_even_from_a_checkpoint_without_the_key(tiny_model, tmp_path, capsys):
     small = ["steps=1", "rollout.tasks_per_step=1", "rollout.max_turns=1", "rollout.max_response_tokens=2"]
     small += ["evaluation.max_tasks=1", "callbacks.report=null", f"model.path={tiny_model()}"]
-    summary = _summary(run(tmp_path, "experiment=smoke", "env=webshop_toy", "method=grpo", *small))
+    summary = summarise(run(tmp_path, "experiment=smoke", "env=webshop_toy", "method=grpo", *small))
     assert "after step 1     score 0.0  success" in summary
     assert "step 1/1  score 0 (val 0)" in capsys.readouterr().out
 

@@ -61,5 +61,5 @@ def test_the_warm_start_writes_a_model_and_repeats_itself(tmp_path):
 @pytest.mark.slow
 def test_the_demo_learns(tmp_path):
     module = run(tmp_path, "evaluation.every=0", "evaluation.with_skills=false")
-    before, after = (figures["val/success"] for figures in module.state.evaluations.values())
+    before, after = (figures["val/success"] for figures in module.evaluations.values())
     assert after > before + 0.2

@@ -56,7 +56,7 @@ def test_each_pass_reads_the_sampled_ids_with_its_own_weights(quick, tiny_model,
 
 def test_the_teacher_alone_reads_each_task_types_skill(quick, tiny_model, tmp_path):
     module = run(tmp_path, *quick, *ONE_STEP, "rollout.tasks_per_step=10", "rollout.group_size=2", spy())
-    tokenizer, skills = AutoTokenizer.from_pretrained(tiny_model()), module.settings.skills.path
+    tokenizer, skills = AutoTokenizer.from_pretrained(tiny_model()), module.experiment.settings.skills.path
     own = {"pick_and_place_simple": "place.md", "look_at_obj_in_light": "look.md"}
     for group in Spy.batches[0].groups:
         for turn in group.turns:

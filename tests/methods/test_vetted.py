@@ -10,7 +10,7 @@ from support import ROOT, Spy, metrics, run, spy
 
 from craft.episode import Episode, Group, Task, Turn
 from craft.methods.vetted import Vetted
-from craft.objectives.evidence import Evidence, agreement, lean
+from craft.objectives.evidence import Evidence, agreement, preference
 
 
 def test_lean_times_reward_is_the_slope_of_reward_towards_the_teacher():
@@ -21,9 +21,9 @@ def test_lean_times_reward_is_the_slope_of_reward_towards_the_teacher():
         torch.zeros((), dtype=torch.float64, requires_grad=True),
     )
     (((1 - tilt) * student + tilt * teacher).softmax(-1) @ rewards).backward()
-    leans = lean(student.expand(6, 6), teacher.expand(6, 6), torch.arange(6))
-    assert float(student.exp() @ leans) == pytest.approx(0, abs=1e-12)
-    assert float(student.exp() @ (leans * rewards)) == pytest.approx(float(tilt.grad))
+    preferences = preference(student.expand(6, 6), teacher.expand(6, 6), torch.arange(6))
+    assert float(student.exp() @ preferences) == pytest.approx(0, abs=1e-12)
+    assert float(student.exp() @ (preferences * rewards)) == pytest.approx(float(tilt.grad))
 
 
 @pytest.mark.parametrize("size", [2, 8])
@@ -46,8 +46,8 @@ def coin_group(kind, wins, likes):
         for like in likes:
             ids = np.array([0 if won else 1], np.int32)
             turn = Turn("", "", "", True, ids, ids, np.zeros(1), advantage=won - wins / 8)
-            turn.teacher_top, turn.old_buckets = np.zeros((1, 1), np.int32), np.log([[0.5, 0.5]])
-            turn.teacher_buckets = np.log([[like, 1 - like]])
+            turn.teacher.top, turn.teacher.student_buckets = np.zeros((1, 1), np.int32), np.log([[0.5, 0.5]])
+            turn.teacher.buckets = np.log([[like, 1 - like]])
             turns.append(turn)
         episodes.append(Episode(task, turns, float(won), won))
     return Group(0, task, episodes)

@@ -10,7 +10,7 @@ from family_table import FAMILIES, make_family
 from craft.config import compose, read_settings
 from craft.planning.activations import Activations
 from craft.planning.shape import Shape
-from craft.policy.head import Wanted
+from craft.policy.head import ScoreRequest
 from craft.policy.loading import load_policy
 from craft.policy.model import Pair
 from craft.policy.source import ModelSource
@@ -39,13 +39,13 @@ def test_weights_and_activations_of_each_family(family, tmp_path):
     estimate = Activations(shape, 4, 4, False, LENGTH, ROWS * LENGTH, ROWS * LENGTH, ROWS * REPLY)
 
     def update():
-        policy(pairs, Wanted(1.0, entropy=True)).sum().backward()
+        policy(pairs, ScoreRequest(1.0, entropy=True)).sum().backward()
 
     update()  # The gradients are there from now on, as the estimate counts them apart.
     weights = trained_parameters(policy).values()
     assert shape.parameters == sum(weight.numel() for weight in weights)
     assert shape.updated == pytest.approx(sum(w.numel() for w in weights if w.grad is not None), rel=0.03)
     with torch.no_grad():
-        scoring = peak(lambda: policy(pairs, Wanted(1.0)))
+        scoring = peak(lambda: policy(pairs, ScoreRequest(1.0)))
     ratios = estimate.forward / scoring, estimate.backward(checkpointed=False) / peak(update)
     assert all(0.75 < ratio < 1.6 for ratio in ratios), ratios

@@ -108,9 +108,9 @@ def test_the_estimate_has_all_the_weights_that_a_run_holds(teacher, lora, quick,
     models = Models(experiment, torch.device("cpu"), None, "none")
     held = {
         *models.policy.parameters(),
-        *(models.average.state_dict(True).values() if models.average else ()),
+        *(average.state_dict(True).values() if (average := experiment.teacher.average) else ()),
     }
-    with models.teacher() as found:
+    with experiment.teacher.weights() as found:
         held |= {*found.parameters()}
     if experiment.method.needs_reference:
         with models.reference() as found:

@@ -12,7 +12,7 @@ from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
 from craft.errors import CraftError
 from craft.policy import families, weights
-from craft.policy.head import Wanted
+from craft.policy.head import ScoreRequest
 from craft.policy.loading import load_policy
 from craft.policy.model import Pair
 from craft.policy.source import ModelSource
@@ -33,7 +33,7 @@ def load(source, rank=0, dtype=torch.float32):
 
 @torch.no_grad()
 def scored(policy):
-    logp = policy(PAIRS, Wanted(1.0))[0].split([len(pair.response) for pair in PAIRS])
+    logp = policy(PAIRS, ScoreRequest(1.0))[0].split([len(pair.response) for pair in PAIRS])
     return [(pair.prompt, pair.response, values) for pair, values in zip(PAIRS, logp, strict=True)]
 
 

@@ -13,7 +13,7 @@ from support import metrics, parity, relative_error, run
 
 from craft.cli import main
 from craft.errors import CraftError
-from craft.policy.head import Wanted
+from craft.policy.head import ScoreRequest
 from craft.policy.loading import load_policy
 from craft.policy.model import Pair
 from craft.policy.source import ModelSource
@@ -95,7 +95,7 @@ def test_a_family_trains_in_the_precision_of_gpus(family, lora, models):
     logp, gradients = [], []
     for dtype in (torch.bfloat16, torch.float32):
         policy = load_policy(source, settings(lora), dtype)
-        logp.append(policy([Pair(ids[:9], ids[9:]), Pair(ids[20:30], ids[:9])], Wanted(1.0))[0])
+        logp.append(policy([Pair(ids[:9], ids[9:]), Pair(ids[20:30], ids[:9])], ScoreRequest(1.0))[0])
         logp[-1].sum().backward()
         gradients.append([p.grad for p in policy.parameters() if p.grad is not None])
     assert 0 < relative_error(logp[:1], logp[1:]) < 0.03 and relative_error(*gradients) < 0.4

@@ -7,7 +7,7 @@ from ragged_turns import DEVICES, conversation, gradients, load, ragged
 from support import relative_error
 
 from craft.policy import families, prefix_tree
-from craft.policy.head import Wanted
+from craft.policy.head import ScoreRequest
 from craft.policy.model import Pair
 
 
@@ -23,7 +23,7 @@ def test_skipping_equals_the_plain_path(family, options, device, tiny_model, mon
     across = Pair(first.prompt, others[0].prompt[len(first.prompt) :])
     batches = [ragged(0, 6), [first, second, second, *others, *conversation(1)], [across, second, *others]]
     found, expected = (
-        torch.cat([policy(pairs, Wanted(0.7, True)) for pairs in batches], dim=1)
+        torch.cat([policy(pairs, ScoreRequest(0.7, True)) for pairs in batches], dim=1)
         for policy in (shared, plain)
     )
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5)
@@ -36,5 +36,5 @@ def test_a_long_prompt_stops_short_of_the_last_mlp(prompt, computed, tiny_model)
     policy, lengths = load(tiny_model()), []
     for layer in policy.model.model.layers:
         layer.mlp.up_proj.register_forward_pre_hook(lambda _, args: lengths.append(args[0].shape[1]))
-    policy([Pair(np.ones(prompt, np.int32), np.ones(5, np.int32))], Wanted(1.0))
+    policy([Pair(np.ones(prompt, np.int32), np.ones(5, np.int32))], ScoreRequest(1.0))
     assert lengths == [prompt + 4, computed]

@@ -6,9 +6,9 @@ from ragged_turns import DEVICES, conversation, gradients, load, ragged
 from support import plain_logp, relative_error
 from transformers import AutoModelForCausalLM
 
-from craft.learning.batching import micro_batches
 from craft.policy import head, spans
-from craft.policy.head import Wanted
+from craft.policy.batching import micro_batches
+from craft.policy.head import ScoreRequest
 from craft.policy.prefix_tree import PrefixTree
 from craft.policy.weights import stream_weights
 
@@ -27,7 +27,7 @@ def test_sharing_equals_the_plain_path(architecture, options, device, tiny_model
     )
     assert shared.share_prefixes and not plain.share_prefixes
     for seed in range(4):
-        found, expected = (policy(ragged(seed), Wanted(0.7, True, 5)) for policy in (shared, plain))
+        found, expected = (policy(ragged(seed), ScoreRequest(0.7, True, 5)) for policy in (shared, plain))
         torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5)
         for ours, theirs in zip(gradients(shared, found), gradients(plain, expected), strict=True):
             assert relative_error([ours], [theirs]) < 1e-4
@@ -41,7 +41,7 @@ def test_both_paths_equal_one_pass_a_turn(share, tiny_model):
         ragged(9),
     )
     expected = torch.cat([torch.stack(plain_logp(model, p.prompt, p.response, 0.7)) for p in pairs], dim=1)
-    found = policy(pairs, Wanted(0.7, True))[:2]
+    found = policy(pairs, ScoreRequest(0.7, True))[:2]
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5)
     assert relative_error(gradients(policy, found), gradients(model, expected)) < 1e-4
 
@@ -49,7 +49,7 @@ def test_both_paths_equal_one_pass_a_turn(share, tiny_model):
 @pytest.mark.parametrize("device", DEVICES)
 def test_mixed_precision_stays_close(device, tiny_model):
     mixed, exact = (load(tiny_model(), dtype=dtype).to(device) for dtype in (torch.bfloat16, torch.float32))
-    found, expected = mixed(ragged(0), Wanted(1.0))[0], exact(ragged(0), Wanted(1.0))[0]
+    found, expected = mixed(ragged(0), ScoreRequest(1.0))[0], exact(ragged(0), ScoreRequest(1.0))[0]
     assert 1e-5 < relative_error([found], [expected]) < 0.01
     assert relative_error(gradients(mixed, found), gradients(exact, expected)) < 0.1
 
@@ -58,7 +58,7 @@ def test_mixed_precision_stays_close(device, tiny_model):
 def test_activation_checkpointing_is_on_when_asked(checkpointing, tiny_model):
     policy, calls = load(tiny_model(), checkpointing=checkpointing), []
     policy.model.model.layers[0].mlp.register_forward_pre_hook(lambda *_: calls.append(1))
-    policy(ragged(0), Wanted(1.0))[0].sum().backward()
+    policy(ragged(0), ScoreRequest(1.0))[0].sum().backward()
     assert len(calls) == 1 + checkpointing
 
 
@@ -66,7 +66,7 @@ def test_one_chunk_of_logits_is_kept_for_the_backward_pass(tiny_model, monkeypat
     monkeypatch.setitem(head.LOGITS_PER_CHUNK, "cpu", 320 * 8)
     policy, shapes = load(tiny_model()), []
     with torch.autograd.graph.saved_tensors_hooks(lambda t: (shapes.append(t.shape), t)[1], lambda t: t):
-        policy(ragged(0), Wanted(1.0, True))
+        policy(ragged(0), ScoreRequest(1.0, True))
     (rows,) = {shape[0] for shape in shapes if shape[-1:] == (320,) and shape != (128, 320)}
     assert rows == (sum(len(pair.response) for pair in ragged(0)) - 1) % 8 + 1
     assert shapes.count((rows, 320)) < 6
@@ -80,7 +80,7 @@ def test_attention_never_spans_the_packed_row(tiny_model, monkeypatch):
         return attend(query, key, *others, **options)
 
     monkeypatch.setattr(spans, "scaled_dot_product_attention", watched)
-    load(tiny_model())(pairs, Wanted(1.0))
+    load(tiny_model())(pairs, ScoreRequest(1.0))
     assert max(lengths) == max(len(pair.inputs) for pair in pairs)
 
 
@@ -93,7 +93,7 @@ def test_streamed_weights_have_the_adapters_merged_in(tiny_model):
     before = plain_logp(model, pair.prompt, pair.response)[0]
     assert not model.load_state_dict(dict(stream_weights(policy.model)), strict=False).unexpected_keys
     after = plain_logp(model, pair.prompt, pair.response)[0]
-    torch.testing.assert_close(after, policy([pair], Wanted(1.0))[0], rtol=1e-4, atol=1e-5)
+    torch.testing.assert_close(after, policy([pair], ScoreRequest(1.0))[0], rtol=1e-4, atol=1e-5)
     assert (after - before).abs().max() > 0.01
 
 
@@ -130,7 +130,7 @@ def test_micro_batches_cover_every_turn_once_within_the_budget(count, ranks, sha
 def test_micro_batches_are_even_and_no_more_than_the_budget_needs(seed, ranks, shared, monkeypatch):
     pairs, budget = ragged(seed, 300 * ranks), 1500 + 700 * seed
     even = [micro_batches(pairs, budget, shared, rank, ranks) for rank in range(ranks)]
-    monkeypatch.setattr("craft.learning.batching.FEW_POSITIONS", budget)
+    monkeypatch.setattr("craft.policy.batching.FEW_POSITIONS", budget)
     for rank, batches in enumerate(even):
         filled = micro_batches(pairs, budget, shared, rank, ranks)
         assert len(batches) == len(filled) > 1

@@ -11,7 +11,7 @@ from support import relative_error
 from torch.nn.attention.varlen import varlen_attn
 
 from craft.policy import head, prefix_tree, spans
-from craft.policy.head import Wanted
+from craft.policy.head import ScoreRequest
 from craft.policy.prefix_tree import PrefixTree
 
 GROUPED = {"num_attention_heads": 4, "num_key_value_heads": 2}
@@ -54,13 +54,13 @@ def test_one_call_a_layer_equals_the_loop(few, checkpointing, device, tiny_model
     exact = load(folder).to(device)
     policy = load(folder, checkpointing=checkpointing, dtype=torch.bfloat16 if on_gpu else torch.float32)
     for count in (3, 12):
-        expected = exact(ragged(count, count), Wanted(0.7, True))
+        expected = exact(ragged(count, count), ScoreRequest(0.7, True))
         with monkeypatch.context() as patch:
             patch.setattr(prefix_tree, "FEW_POSITIONS", few)
             patch.setattr(spans, "varlen_attn", counted(varlen_attn if on_gpu else stand_in, calls))
             if not on_gpu:
                 patch.setattr(spans, "_has_flash_kernel", lambda *_: True)
-            found = policy.to(device)(ragged(count, count), Wanted(0.7, True))
+            found = policy.to(device)(ragged(count, count), ScoreRequest(0.7, True))
             assert len(calls) == 2
             slopes = gradients(policy, found)
         calls.clear()

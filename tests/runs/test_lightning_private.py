@@ -1,6 +1,6 @@
 """If these fail after an upgrade, Lightning has moved what runs/lightning_private.py uses.
 
-tests/callbacks/test_conductor.py runs the rest, on the real callbacks.
+tests/callbacks/test_timing.py runs the rest, on the real callbacks.
 """
 
 from datetime import timedelta
@@ -8,9 +8,9 @@ from datetime import timedelta
 import lightning
 import pytest
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
-from lightning.pytorch.trainer.states import TrainerFn
+from lightning.pytorch.plugins.environments import SLURMEnvironment
 
-from craft.runs.lightning_private import Schedule, resume_loops, set_global_step, take_schedule
+from craft.runs.lightning_private import Schedule, forbid_requeue, resume_loops, schedule_of, set_global_step
 
 
 @pytest.fixture
@@ -33,9 +33,7 @@ def test_the_loops_go_on_from_a_step(trainer):
     assert (trainer.global_step, trainer.current_epoch, loop.batch_progress.total.completed) == (7, 7, 7)
 
 
-def test_schedules_are_read_and_the_callbacks_own_hooks_fall_silent(trainer):
-    trainer.state.fn = TrainerFn.FITTING
-    set_global_step(trainer, 6)
+def test_schedules_are_read():
     hour = timedelta(hours=1)
     for callback, schedule in [
         (ModelCheckpoint(), Schedule(1)),
@@ -44,8 +42,9 @@ def test_schedules_are_read_and_the_callbacks_own_hooks_fall_silent(trainer):
         (ModelCheckpoint(train_time_interval=hour), Schedule(0, hour)),
         (EarlyStopping("absent", check_on_train_epoch_end=False), Schedule(1, None, True)),
     ]:
-        assert take_schedule(callback) == schedule
-        # Each would raise if it acted: there is no model to save, and no such metric.
-        callback.on_train_batch_end(trainer, trainer.lightning_module, None, None, 0)
-        callback.on_validation_end(trainer, trainer.lightning_module)
-        callback.on_train_epoch_end(trainer, trainer.lightning_module)
+        assert schedule_of(callback) == schedule
+
+
+def test_slurm_does_not_requeue():
+    forbid_requeue(lightning.Trainer(accelerator="cpu", plugins=(cluster := SLURMEnvironment())))
+    assert not cluster.auto_requeue

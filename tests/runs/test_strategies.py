@@ -4,20 +4,12 @@ import torch
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from support import run
 
-from craft.cluster.hardware import Hardware
-from craft.runs.strategies import make_strategy
 
-
-@pytest.mark.parametrize("name", ["single", "ddp"])
-def test_models_are_built_on_the_host_whatever_the_device(name):
-    """The meta device stands for a GPU."""
-    device = torch.device("meta")
-    with SingleDeviceStrategy(device).tensor_init_context():
-        assert torch.empty(1).device == device, "Lightning's own way"
-    strategy = make_strategy(Hardware([device], 1, name, torch.float32))
-    strategy.parallel_devices = [device]
-    with strategy.tensor_init_context():
-        assert torch.empty(1).is_cpu
+def test_models_are_built_on_the_host_whatever_the_device(quick, tmp_path, monkeypatch):
+    """The meta device stands for a GPU, on which Lightning would have them built."""
+    monkeypatch.setattr(SingleDeviceStrategy, "tensor_init_context", lambda self: torch.device("meta"))
+    module = run(tmp_path, *quick, "steps=1")
+    assert all(weight.is_cpu for weight in module.parameters())
 
 
 class Allocated(lightning.Callback):

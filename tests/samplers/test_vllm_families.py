@@ -19,7 +19,7 @@ from transformers import AutoTokenizer
 
 from craft.cluster.ranks import Ranks
 from craft.errors import CraftError
-from craft.policy.head import Wanted
+from craft.policy.head import ScoreRequest
 from craft.policy.loading import load_policy
 from craft.policy.model import Pair
 from craft.policy.source import ModelSource
@@ -65,7 +65,7 @@ def sample(sampler, prompts):
 def gap(policy, replies):
     pairs = [Pair(prompt, reply.token_ids) for prompt, reply in zip(PROMPTS, replies, strict=True)]
     return float(
-        np.abs(policy(pairs, Wanted(1.0))[0].numpy() - np.concatenate([r.logp for r in replies])).max()
+        np.abs(policy(pairs, ScoreRequest(1.0))[0].numpy() - np.concatenate([r.logp for r in replies])).max()
     )
 
 

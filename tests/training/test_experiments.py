@@ -96,7 +96,7 @@ def test_the_ood_split_and_random_skills_run_in_each_environment(env, tiny_model
     everything, kept = module.experiment.env.tasks("train"), module.experiment.train_tasks
     assert 0 < len(kept) < len(everything)
     assert not {task.template for task in kept} & {task.template for task in set(everything) - set(kept)}
-    assert module.settings.skills.retrieval == "random"
+    assert module.experiment.settings.skills.retrieval == "random"
 
 
 def test_no_held_out_template_is_trained_on(quick, tmp_path):

@@ -27,9 +27,9 @@ class Fork:
         turn = self.episode.turns[self.turn]
         begun = turn.token_ids[: self.offset + (arm == "sampled")]
         if arm == "teacher" and turn.trust:  # With no hint it has no opinion, and the student draws.
-            assert turn.teacher_top is not None and turn.teacher_buckets is not None
-            chances = np.exp(turn.teacher_buckets[self.offset, :-1].astype(np.float64))
-            begun = np.append(begun, random.choice(turn.teacher_top[self.offset], p=chances / chances.sum()))
+            assert turn.teacher.top is not None and turn.teacher.buckets is not None
+            chances = np.exp(turn.teacher.buckets[self.offset, :-1].astype(np.float64))
+            begun = np.append(begun, random.choice(turn.teacher.top[self.offset], p=chances / chances.sum()))
         return [*(earlier.token_ids for earlier in self.episode.turns[: self.turn]), begun]
 
 

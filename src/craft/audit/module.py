@@ -10,12 +10,9 @@ from craft.audit.forks import ARMS, MAX_PROBABILITY, Fork, check_replay, forks_i
 from craft.datamodules.rollouts import RolloutDataModule
 from craft.episode import Episode, TokenIds
 from craft.errors import CraftError
-from craft.learning.credit import credit_turns
-from craft.learning.scoring import score_turns
 from craft.lit_module import CraftModule
 from craft.rollout.loop import Job
 from craft.seeding import derive_seed
-from craft.state import RunState
 
 log = logging.getLogger(__name__)
 
@@ -25,9 +22,10 @@ _EPISODES_AT_ONCE = 1024
 
 
 class AuditModule(CraftModule):
-    def __init__(self, state: RunState, tokens: int, rerolls: int) -> None:
-        super().__init__(state)
-        self._tokens, self._rerolls, self._player = tokens, rerolls, RolloutDataModule(state)
+    def __init__(self, *parts: Any, tokens: int, rerolls: int) -> None:
+        super().__init__(*parts)
+        self.settings = self.experiment.settings
+        self._tokens, self._rerolls, self._data = tokens, rerolls, RolloutDataModule(self.player)
         self._random = np.random.default_rng(derive_seed(self.settings.seed, "audit"))
         self.rows: list[dict[str, Any]] = []
 
@@ -61,11 +59,10 @@ class AuditModule(CraftModule):
         """From batches that are played and scored as a training step's are."""
         by_group: list[list[Fork]] = []
         for number in range(_MAX_BATCHES):
-            batch = self._player.draw(derive_seed(self.settings.seed, "audit", number))
+            batch = self._data.draw(derive_seed(self.settings.seed, "audit", number))
             if batch.turns:
-                self.state.rest_sampler()
-                score_turns(self.state, self.models, batch.turns)
-                credit_turns(self.state, batch.groups)
+                self.player.rest()
+                self.score(batch)
             for group in batch.groups:
                 by_group += filter(None, [forks_in(group, len(by_group))])
             if sum(min(len(forks), _TOKENS_A_GROUP) for forks in by_group) >= self._tokens:
@@ -77,11 +74,11 @@ class AuditModule(CraftModule):
         return pick(by_group, self._tokens, self._random)
 
     def _job(self, episode: Episode, script: list[TokenIds]) -> Job:
-        skills = self._player.skills_for(episode.task, self.method.skills_in_prompt)
+        skills = self.experiment.skills_for(episode.task) if self.method.skills_in_prompt else None
         return Job(episode.task, int(self._random.integers(2**63)), skills, script)
 
     def _play(self, jobs: list[list[Job]]) -> list[list[Episode]]:
-        groups = self._player.play(jobs, self.settings.rollout.temperature, "re-rolling").groups
+        groups = self.player.play(jobs, self.settings.rollout.temperature, "re-rolling", 0).groups
         if lost := next((group for group in groups if not group.episodes), None):
             raise CraftError(f"The environment raised in every replay of task {lost.task.id}.")
         return [group.episodes for group in groups]
@@ -102,7 +99,7 @@ class AuditModule(CraftModule):
 
     def _describe(self, fork: Fork) -> dict[str, Any]:
         turn, at, decode = fork.episode.turns[fork.turn], fork.offset, self.experiment.source.decode
-        assert turn.old_logp is not None and turn.teacher_logp is not None
+        assert turn.old_logp is not None and turn.teacher.logp is not None
         return {
             "task_id": fork.episode.task.id,
             "group": fork.group,
@@ -116,5 +113,5 @@ class AuditModule(CraftModule):
             "reward": fork.episode.reward,
             "credit": None if turn.credit is None else float(turn.credit[at]),
             "advantage": turn.advantage,
-            "teacher_gap": float(turn.teacher_logp[at] - turn.old_logp[at]),
+            "teacher_gap": float(turn.teacher.logp[at] - turn.old_logp[at]),
         }

@@ -2,13 +2,16 @@
 
 import os
 import shutil
+from typing import TYPE_CHECKING
 
-from lightning import LightningModule, Trainer
+from lightning import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from pydantic import NonNegativeInt, PositiveInt, validate_call
 
 from craft.errors import RunStopped
-from craft.state import RunState
+
+if TYPE_CHECKING:
+    from craft.lit_module import CraftModule
 
 
 def kept_name(step: int) -> str:
@@ -26,15 +29,13 @@ class Checkpoints(Checkpoint):
         """Set to have this step saved, whatever `every` says."""
         self._saved: tuple[int, int | None] | None = None
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        state = RunState.of(pl_module)
-        step = state.step
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+        step = pl_module.step
         keep = self.keep_every and step % self.keep_every == 0
         if keep or self.due or step % self.every == 0:
-            state.rest_sampler()  # An evaluation has left it awake, and gathering shards takes room.
-            self.save(trainer, state)
+            self.save(trainer, pl_module)
         if keep and trainer.is_global_zero:
-            last = state.folder.last_checkpoint
+            last = pl_module.run.last_checkpoint
             kept = last.with_name(kept_name(step))
             kept.unlink(missing_ok=True)
             try:
@@ -42,23 +43,23 @@ class Checkpoints(Checkpoint):
             except OSError:  # A file system without hard links.
                 shutil.copyfile(last, kept.with_suffix(".partial")).replace(kept)
 
-    def on_sanity_check_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if RunState.of(pl_module).step:  # The last job was stopped in this evaluation, before the step's end.
+    def on_sanity_check_end(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+        if pl_module.step:  # The last job was stopped in this evaluation, before the step's end.
             self.due = True
             self.on_train_epoch_end(trainer, pl_module)
 
-    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.save(trainer, RunState.of(pl_module))
+    def on_train_end(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+        self.save(trainer, pl_module)
 
-    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+    def on_exception(self, trainer: Trainer, pl_module: "CraftModule", exception: BaseException) -> None:
         if isinstance(exception, RunStopped):
-            self.save(trainer, state := RunState.of(pl_module))
-            path = state.folder.last_checkpoint
-            exception.add_note(f"Step {state.step} is saved. To go on, add ckpt_path={path}")
+            self.save(trainer, pl_module)
+            path = pl_module.run.last_checkpoint
+            exception.add_note(f"Step {pl_module.step} is saved. To go on, add ckpt_path={path}")
 
-    def save(self, trainer: Trainer, state: RunState) -> None:
-        if (state.step, state.evaluated_step) != self._saved:
-            state.status.report("checkpoint", 0, 1)
-            trainer.save_checkpoint(state.folder.last_checkpoint, weights_only=False)
-            self._saved = state.step, state.evaluated_step
+    def save(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+        if (pl_module.step, pl_module.evaluated_step) != self._saved:
+            pl_module.status.report("checkpoint", 0, 1)
+            trainer.save_checkpoint(pl_module.run.last_checkpoint, weights_only=False)
+            self._saved = pl_module.step, pl_module.evaluated_step
         self.due = False

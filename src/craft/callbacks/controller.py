@@ -2,9 +2,8 @@
 
 from lightning import Callback, LightningModule, Trainer
 
-from craft.datamodules.rollouts import Rollouts
+from craft.datamodules.player import Rollouts
 from craft.methods import ControlLaw
-from craft.state import RunState
 
 
 class PhaseController(Callback):
@@ -12,10 +11,9 @@ class PhaseController(Callback):
         self.law = law
         self.ema = law.initial_ema
 
-    def on_train_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, batch: Rollouts, batch_idx: int
-    ) -> None:
-        RunState.of(pl_module).lam_and_mu = self.law.coefficients(self.ema)
+    def coefficients(self) -> tuple[float, float]:
+        """Lambda and mu for the next step."""
+        return self.law.coefficients(self.ema)
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: object, batch: Rollouts, batch_idx: int

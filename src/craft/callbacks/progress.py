@@ -2,13 +2,16 @@
 
 import time
 from datetime import timedelta
+from typing import TYPE_CHECKING
 
-from lightning import Callback, LightningModule, Trainer
+from lightning import Callback, Trainer
 from rich import get_console, progress
 
-from craft.datamodules.rollouts import Rollouts
+from craft.datamodules.player import Rollouts
 from craft.report.headline import HEADLINES, SUCCESS, Headline
-from craft.state import RunState
+
+if TYPE_CHECKING:
+    from craft.lit_module import CraftModule
 
 
 class Progress(Callback):
@@ -25,19 +28,20 @@ class Progress(Callback):
             disable=not get_console().is_terminal,
         )
 
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._state = RunState.of(pl_module)
-        if stage != "fit":  # An evaluation alone has phases, and no steps.
+    def setup(self, trainer: Trainer, pl_module: "CraftModule", stage: str) -> None:
+        self._module = pl_module
+        if stage != "fit" and len(self._bar.columns) > 1:  # An evaluation alone has phases, and no steps.
             self._bar.columns = self._bar.columns[2:3]
+        if trainer.is_global_zero and not self._bar.tasks:
+            self._task = self._bar.add_task("", total=pl_module.experiment.settings.steps, figures="")
+            pl_module.status.listeners.append(self._show)
         if trainer.is_global_zero:
-            self._task = self._bar.add_task("", total=self._state.experiment.settings.steps, figures="")
-            self._state.status.listeners.append(self._show)
             self._bar.start()
 
     def _figures(self) -> str:
-        evaluations = self._state.evaluations
+        evaluations = self._module.evaluations
         figures = self._training | evaluations.get(max(evaluations, default=0), {})
-        headline = HEADLINES[self._state.experiment.settings.evaluation.headline]
+        headline = HEADLINES[self._module.experiment.settings.evaluation.headline]
         headline = headline.among(figures) if evaluations else headline
 
         def shown(prefix: str, figure: Headline) -> str:
@@ -53,28 +57,28 @@ class Progress(Callback):
         return f"{line}  {self._left} left"
 
     def _show(self, phase: str, done: int, total: int) -> None:
-        if self._state.status.stop_reason:
+        if self._module.status.stop_reason:
             phase = "stopping"
         phase = f"{phase} {done}/{total}" if total > 1 else phase
-        self._bar.update(self._task, completed=self._state.step, description=phase, figures=self._figures())
+        self._bar.update(self._task, completed=self._module.step, description=phase, figures=self._figures())
 
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._started, self._first_step = time.monotonic(), self._state.step
+    def on_train_start(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+        self._started, self._first_step = time.monotonic(), self._module.step
 
     def on_train_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: object, batch: Rollouts, batch_idx: int
+        self, trainer: Trainer, pl_module: "CraftModule", outputs: object, batch: Rollouts, batch_idx: int
     ) -> None:
         self._training = batch.metrics
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        step, steps = self._state.step, self._state.experiment.settings.steps
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+        step, steps = self._module.step, self._module.experiment.settings.steps
         pace = (time.monotonic() - self._started) / (step - self._first_step)
         self._left = str(timedelta(seconds=round(pace * (steps - step))))
         if trainer.is_global_zero and self._bar.disable:
             print(f"step {step}/{steps}  {self._figures()}", flush=True)
 
-    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+    def teardown(self, trainer: Trainer, pl_module: "CraftModule", stage: str) -> None:
         self._bar.live.stop()
 
-    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+    def on_exception(self, trainer: Trainer, pl_module: "CraftModule", exception: BaseException) -> None:
         self._bar.live.stop()

@@ -4,14 +4,17 @@ import json
 import math
 from collections.abc import Callable
 from functools import cache
+from typing import TYPE_CHECKING
 
-from lightning import Callback, LightningModule, Trainer
+from lightning import Callback, Trainer
 from pydantic import PositiveInt, validate_call
 
-from craft.datamodules.rollouts import Rollouts
+from craft.datamodules.player import Rollouts
 from craft.episode import Episode, Turn
 from craft.files.text import write_atomically
-from craft.state import RunState
+
+if TYPE_CHECKING:
+    from craft.lit_module import CraftModule
 
 VERSION = 1
 _PER_TOKEN = ("old_logp", "teacher_logp", "ref_logp", "credit")
@@ -64,13 +67,12 @@ class RolloutRecords(Callback):
         self.groups = groups
 
     def on_train_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: object, batch: Rollouts, batch_idx: int
+        self, trainer: Trainer, pl_module: "CraftModule", outputs: object, batch: Rollouts, batch_idx: int
     ) -> None:
         if not trainer.is_global_zero:
             return
-        state = RunState.of(pl_module)
-        token_text = cache(lambda token: state.experiment.source.decode([token], special=True))
-        with write_atomically(state.folder.records(state.step)) as stream:
+        token_text = cache(lambda token: pl_module.experiment.source.decode([token], special=True))
+        with write_atomically(pl_module.run.records(pl_module.step)) as stream:
             for group in batch.groups[: self.groups]:
                 for episode in group.episodes:
                     stream.write(

@@ -1,12 +1,16 @@
 """Writes report.html when training ends."""
 
-from lightning import Callback, LightningModule, Trainer
+from typing import TYPE_CHECKING
+
+from lightning import Callback, Trainer
 
 from craft.report import write_report
-from craft.state import RunState
+
+if TYPE_CHECKING:
+    from craft.lit_module import CraftModule
 
 
 class Report(Callback):
-    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: "CraftModule") -> None:
         if trainer.is_global_zero:
-            write_report(RunState.of(pl_module).folder.path)
+            write_report(pl_module.run.path)

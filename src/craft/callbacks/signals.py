@@ -3,10 +3,12 @@
 import signal
 import threading
 from types import FrameType
+from typing import TYPE_CHECKING
 
-from lightning import Callback, LightningModule, Trainer
+from lightning import Callback, Trainer
 
-from craft.status import Status
+if TYPE_CHECKING:
+    from craft.lit_module import CraftModule
 
 
 class StopOnSignal(Callback):
@@ -15,13 +17,11 @@ class StopOnSignal(Callback):
     Lightning puts the earlier handlers back when it has finished.
     """
 
-    def __init__(self, status: Status) -> None:
-        self._status = status
-
-    def on_sanity_check_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_sanity_check_start(self, trainer: Trainer, pl_module: "CraftModule") -> None:
         self.on_train_start(trainer, pl_module)
 
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+        self._status = pl_module.status
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, self._request_stop)
             signal.signal(signal.SIGINT, self._request_stop)

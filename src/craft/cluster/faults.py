@@ -8,7 +8,11 @@ LOST_RANK = (
     "Another rank has died, so this one stops. If it gave no reason, the system may have ended it for lack "
     "of RAM, which `craft check` estimates. Resume from the last checkpoint."
 )
-_LOST_PEER = re.compile(r"Connection (closed|reset) by peer|Broken pipe|ncclRemoteError|Timed out waiting")
+# A user's own client may raise the same words, so gloo's or NCCL's mark must stand before them.
+_LOST_PEER = re.compile(
+    r"(/gloo/|NCCL|c10d).*(Connection (closed|reset) by peer|Broken pipe|Timed out waiting)|ncclRemoteError",
+    re.DOTALL,
+)
 _NO_RAM = re.compile(r"DefaultCPUAllocator|Cannot allocate memory|std::bad_alloc")
 _NO_GPU_MEMORY = re.compile(r"out of memory|_STATUS_ALLOC_FAILED|Free memory on device", re.IGNORECASE)
 _NO_CACHE = re.compile(r"No available memory for the cache|larger than the available KV cache")

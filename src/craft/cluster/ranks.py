@@ -5,6 +5,8 @@ from typing import TypeVar
 
 import torch.distributed as dist
 
+from craft.errors import RunStopped
+
 T = TypeVar("T")
 
 # Ranks wait for the slowest rollout or evaluation. A dead peer is noticed at once, not by this.
@@ -33,3 +35,11 @@ class Ranks:
         if self._group is not None:
             dist.all_gather_object(values, value, group=self._group)
         return values
+
+    def merge(self, own: dict[int, T]) -> dict[int, T]:
+        return {key: value for share in self.gather(own) for key, value in share.items()}
+
+    def stop_together(self, reason: str | None) -> None:
+        """Raises on every rank if any of them has a reason."""
+        if first := next(filter(None, self.gather(reason)), None):
+            raise RunStopped(first)

@@ -62,6 +62,10 @@ def _as_table(result: dict[str, Any]) -> str:
                 + f" {100 * row.get('score', 0):6.1f}"
                 * scored
             )
+        for name in (name for name in overall if name.startswith("pass@") and "_" not in name):
+            lines.append(
+                f"{name}: {overall[name]:.1%} ({overall[f'{name}_low']:.1%} to {overall[f'{name}_high']:.1%})"
+            )
         if "success_macro" in overall:
             lines.append(f"Mean over types: {overall['success_macro']:.1%}")
         if "ood_gap" in overall:

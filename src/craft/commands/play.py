@@ -12,16 +12,21 @@ import os
 import re
 import sys
 from collections.abc import Sequence
-from contextlib import closing
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from craft.commands.arguments import override_parser
 from craft.errors import CraftError, printable
 
 if TYPE_CHECKING:
-    from craft.envs import Environment, Task
-    from craft.rollout.prompts import Prompt, Prompter
+    from craft.envs import Task
+    from craft.experiment import Experiment
+    from craft.rollout.prompts import Prompt, Scene
+
+_ENDINGS = {
+    "done": "No success",
+    "out_of_turns": "Out of turns",
+    "out_of_tokens": "Out of tokens (prompt.max_tokens)",
+}
 
 
 def main(arguments: list[str]) -> None:
@@ -35,7 +40,7 @@ def main(arguments: list[str]) -> None:
     from craft.envs import Environment
     from craft.envs.tasks import read_split
 
-    settings = read_settings(compose(options.overrides, options.config_dir))
+    settings = read_settings(config := compose(options.overrides, options.config_dir))
     env = build("env", settings.env, Environment)  # type: ignore[type-abstract]
     env.prepare()
     tasks = read_split(env, options.split or settings.evaluation.split)
@@ -44,18 +49,12 @@ def main(arguments: list[str]) -> None:
         return
     task = _find(tasks, options.task)
 
-    from craft.methods import Method
-    from craft.policy.source import ModelSource
-    from craft.rollout.prompts import Prompter
-    from craft.rollout.skills import Skills
+    from craft.experiment import Experiment
 
-    method, skills = build("method", settings.method, Method), None
-    if settings.skills.path is not None:
-        skills = Skills(settings.skills.path, settings.skills.retrieval, settings.seed).for_task(task).text
-    tokenizer = ModelSource.open(settings.model.path, weights=False).tokenizer
-    prompter = Prompter(tokenizer, settings)
+    experiment = Experiment(config)
+    experiment.env = env
     print(printable(f"Task {task.id}. Type an action, /teacher or /quit."))
-    print(_play(env, task, prompter, skills, method.skills_in_prompt, settings.rollout.max_turns))
+    print(printable(_play(experiment, task)))
 
 
 def _list(tasks: Sequence["Task"]) -> None:
@@ -76,58 +75,48 @@ def _find(tasks: Sequence["Task"], name: str | None) -> "Task":
     return by_name[name]
 
 
-def _play(
-    env: "Environment", task: "Task", prompter: "Prompter", skills: str | None, shown: bool, max_turns: int
-) -> str:
-    """Returns how the episode ended. `shown` is whether the student sees the skills too."""
-    import numpy as np
+class _Left(Exception):
+    pass
 
-    from craft.envs.base import Progress
-    from craft.episode import Episode, Turn
-    from craft.rollout.prompts import PastTurn
 
-    past: list[PastTurn] = []
-    episode, unfinished = Episode(task, conversation=prompter.converses(task)), "Out of turns"
-    with closing(env.play(task)) as play:
-        observation = next(play)
-        episode.reward = observation.reward
-        while not observation.done and len(past) < max_turns:
-            student = prompter.student(task, observation, past)
-            if not prompter.fits(student):
-                unfinished = "Out of tokens (prompt.max_tokens)"
-                break
-            teacher = None if skills is None else prompter.with_skills(student, skills)
-            if not past and teacher:
-                _show("Teacher's prompt", teacher)
-            _show(f"Student's prompt, turn {len(past) + 1} of {max_turns}", (shown and teacher) or student)
-            if not all(action in student.message for action in observation.actions):
-                print(printable(f"\nNot in the prompt, but on offer: {'; '.join(observation.actions)}"))
-            if (typed := _read_reply(env.stop, teacher)) is None:
-                return f"\nLeft after {len(past)} turns."
-            text = typed.encode(errors="replace").decode()
-            ids = np.array(prompter.tokenizer.encode(text, add_special_tokens=False), np.int32)
-            reply = prompter.read(task, typed, ids, prefilled=False)
-            action = env.parse(reply)
-            if not action.valid:
-                print("That reply is malformed. It is played, and a model would be penalised for it.")
-            past.append(PastTurn(len(past) + 1, observation.text, action.text, student, ids))
-            turn = Turn(
-                student.message, typed, action.text, action.valid, student.ids, ids, np.zeros(0, "f4")
-            )
-            episode.turns.append(replace(turn, messages=student.messages, answer=reply.message))
-            try:
-                observation = play.send(action.text)
-            except StopIteration:
-                raise CraftError(f"{type(env).__name__}.play returned before it yielded done=True.") from None
-            episode.reward += observation.reward
-    episode.success, episode.score = observation.success, observation.score
-    if (judged := env.judge([episode], Progress())[0]) is None:
-        return f"\nNo reward applies after {len(past)} turns."
-    outcome = "Success" if judged.success else "No success" if observation.done else unfinished
-    score = "" if judged.score is None else f", score {100 * judged.score:.0f}"
-    summary = f"{outcome} after {len(past)} turns: reward {judged.reward:g}{score}."
-    parts = [f"{name}: {value:g}" for name, value in judged.figures.items()]
-    return printable("\n".join([f"\n{observation.text}\n", *parts, summary]))
+def _play(experiment: "Experiment", task: "Task") -> str:
+    """Through the loop that training uses, with the person in the model's place. Returns how it ended."""
+    from craft.rollout.loop import EpisodeLoop, Job
+    from craft.rollout.skills import Skills
+    from craft.samplers.transformers import TransformersSampler
+
+    settings, env, prompter = experiment.settings, experiment.env, experiment.prompter
+    if settings.skills.path is not None:  # They are shown whether or not the method has a teacher.
+        experiment.skills = Skills(settings.skills.path, settings.skills.retrieval, settings.seed)
+    skills = experiment.skills_for(task) if settings.skills.path else None
+
+    def ask(scene: "Scene", student: "Prompt") -> str:
+        teacher = None if skills is None else prompter.with_skills(student, skills)
+        if not scene.past and teacher:
+            _show("Teacher's prompt", teacher)
+        title = f"Student's prompt, turn {len(scene.past) + 1} of {settings.rollout.max_turns}"
+        _show(title, (experiment.method.skills_in_prompt and teacher) or student)
+        if not all(action in student.message for action in scene.observation.actions):
+            print(printable(f"\nNot in the prompt, but on offer: {'; '.join(scene.observation.actions)}"))
+        if (typed := _read_reply(env.stop, teacher)) is None:
+            raise _Left(f"\nLeft after {len(scene.past)} turns.")
+        return typed
+
+    once = settings.rollout.model_copy(update={"retries": 0})
+    loop = EpisodeLoop(env, TransformersSampler(), prompter, experiment.source.decode, once, temperature=0)
+    try:
+        played = loop.run([Job(task, 0, writer=ask)])
+    except _Left as left:
+        return str(left)
+    if (episode := played.episodes[0]) is None:
+        raise CraftError(f"The episode has no result, on {played.errors[0]}.")
+    outcome = "Success" if episode.success else _ENDINGS[episode.ending]
+    score = "" if episode.score is None else f", score {100 * episode.score:.0f}"
+    malformed = sum(not turn.valid for turn in episode.turns)
+    summary = f"{outcome} after {len(episode.turns)} turns: reward {episode.reward:g}{score}."
+    parts = [f"{name}: {value:g}" for name, value in episode.figures.items() if name != "out_of_tokens"]
+    parts += [f"Malformed replies, for which a model would be penalised: {malformed}"] * bool(malformed)
+    return "\n".join([f"\n{episode.last_observation}\n", *parts, summary])
 
 
 def _show(title: str, prompt: "Prompt | None") -> None:

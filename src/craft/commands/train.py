@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -16,10 +15,7 @@ from omegaconf import DictConfig
 from craft.commands.console import one_message
 from craft.config import CONFIG_DIR
 from craft.config.composing import with_experiment
-from craft.errors import CraftError, printable
-
-if TYPE_CHECKING:
-    from craft.lit_module import CraftModule
+from craft.errors import CraftError
 
 
 def main(arguments: list[str]) -> None:
@@ -52,38 +48,7 @@ def _train(config: DictConfig) -> None:
     gc.freeze()
     gc.enable()
     atexit.register(gc.unfreeze)  # Or extension modules report leaks at exit.
-    module = train(config, dict(HydraConfig.get().runtime.choices))
-    if module.trainer.is_global_zero:
-        print(_summary(module))
-
-
-def _summary(module: "CraftModule") -> str:
-    from craft.callbacks.conductor import why_stopped
-    from craft.report.headline import HEADLINES, SCORE, SUCCESS
-
-    state, settings = module.state, module.settings
-    lines = [f"\nFinished step {state.step}."]
-    if state.step < settings.steps:
-        lines = [f"\nStopped after step {state.step} of {settings.steps}. {why_stopped(module.trainer)}"]
-    steps = sorted(state.evaluations)
-    for step in sorted({*steps[:1], *steps[-1:]}):
-        figures = state.evaluations[step]
-        parts = {
-            figure: f"{figure.label} {figure.show(figures[figure.metric])}"
-            for figure in (HEADLINES[settings.evaluation.headline], SUCCESS, SCORE)
-            if figure.metric in figures
-        }
-        parts[SUCCESS] += (
-            f"  (95%: {figures['val/success_low']:.1%} to {figures['val/success_high']:.1%},"
-            f" {figures['val/tasks']:.0f} tasks)"
-        )
-        lines.append(
-            f"  {f'after step {step}' if step else 'before training':<17}{'  '.join(parts.values())}"
-        )
-    lines += map(printable, state.folder.config.get("caveats", []))
-    run = state.folder
-    files = (run.path / "report.html", run.metrics, run.last_checkpoint, run.path / "rollouts")
-    return "\n".join([*lines, "Files:", *(f"  {path}" for path in files if path.exists())])
+    train(config, dict(HydraConfig.get().runtime.choices))
 
 
 def _run_in_own_process(config: DictConfig) -> None:

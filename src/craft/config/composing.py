@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import hydra
 import pydantic
 import yaml
+from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -25,6 +26,9 @@ _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the configs inside the package; a checkout has them at its root.
 CONFIG_DIR = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parents[1] / "configs"
 
+GROUPS = ("env", "model", "teacher", "method", "base", "sampler", "trainer", "experiment", "ablation")
+GIVEN_AS_OBJECT = "_object_"
+"""Marks a section that only records what was given from Python."""
 _OWN_TASKS = ("env=prompts", "env=gym", "env=openenv", "env=reasoning_gym")
 
 
@@ -78,13 +82,21 @@ def config_errors(section: str = "") -> Iterator[None]:
         raise CraftError("Bad configuration: a value is nested too deeply.") from None
 
 
-def compose(overrides: Sequence[str], config_dir: Path | None = None, name: str = "config") -> DictConfig:
+def compose(
+    overrides: Sequence[str], config_dir: Path | None = None, name: str = "config", with_hydra: bool = False
+) -> DictConfig:
     """What `craft train` would compose. `config_dir` holds the user's own config groups."""
     search = [] if config_dir is None else [f"hydra.searchpath=['file://{config_dir.resolve()}']"]
-    with config_errors(), hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
-        return hydra.compose(
-            name, [*(with_experiment(overrides) if name == "config" else overrides), *search]
-        )
+    arguments = [*(with_experiment(overrides) if name == "config" else overrides), *search]
+    callers, GlobalHydra.instance().hydra = (
+        GlobalHydra.instance().hydra,
+        None,
+    )  # It may be a Hydra application.
+    try:
+        with config_errors(), hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
+            return hydra.compose(name, arguments, return_hydra_config=with_hydra)
+    finally:
+        GlobalHydra.instance().hydra = callers
 
 
 def read_settings(config: DictConfig) -> Settings:
@@ -103,6 +115,10 @@ def build(section: str, node: Node, base: type[T]) -> T:
     _import_from_working_folder()
     arguments = dict(node)
     target = arguments.pop("_target_", None)
+    if GIVEN_AS_OBJECT in arguments:
+        raise CraftError(
+            f"This run's {section}, a {target}, was given from Python. Choose one with {section}=."
+        )
     try:
         cls = hydra.utils.get_object(str(target))
     except ImportError as error:
@@ -125,10 +141,10 @@ def build(section: str, node: Node, base: type[T]) -> T:
         return instance
 
 
-def instantiate_all(section: str, nodes: dict[str, Node | None], base: type[T]) -> list[T]:
-    """Callbacks or loggers, by Hydra's own rules. A null entry is switched off."""
+def instantiate_all(section: str, nodes: dict[str, Node | None], base: type[T]) -> dict[str, T]:
+    """Callbacks, loggers or metrics, by Hydra's own rules. A null entry is switched off."""
     _import_from_working_folder()
-    built = []
+    built, library = {}, "torchmetrics" if section == "metrics" else "Lightning"
     for name, node in nodes.items():
         if node is None:
             continue
@@ -140,8 +156,8 @@ def instantiate_all(section: str, nodes: dict[str, Node | None], base: type[T]) 
                     raise error.__cause__ from None
             raise CraftError(f"Cannot build {section}.{name}: {error.__cause__ or error}") from error
         if not isinstance(instance, base):
-            raise CraftError(f"{section}.{name} needs a _target_ that is a Lightning {base.__name__}.")
-        built.append(instance)
+            raise CraftError(f"{section}.{name} needs a _target_ that is a {library} {base.__name__}.")
+        built[name] = instance
     return built
 
 

@@ -27,6 +27,7 @@ _ADDED: dict[str, Mapping[str, object]] = {
     "prompt": {"mode": "single", "system": None, "hint_place": "message"},
     "rollout": {"stop_at_action": True},
     "update": {"even_mini_batches": False, "keep_gathered": False},
+    "evaluation": {"samples": 1},
     "choices": {"teacher": "self", "base": None},
 }
 _ADDED_TO_ENV: dict[str, Mapping[str, object]] = {
@@ -51,14 +52,21 @@ def began_in_first_release(entry: Mapping[str, Any]) -> bool:
     return entry.get("first_release", bool(entry))
 
 
-def hold_settings(config: DictConfig, entry: Mapping[str, Any]) -> None:
-    """Where `config` has today's default and the run had another value, it gets the run's."""
+def held_settings(config: DictConfig, entry: Mapping[str, Any]) -> dict[str, Any]:
+    """The run's own values, for the keys at which `config` has today's default and the run had another."""
     stored = flatten(upgraded_config(entry["config"])) if began_in_first_release(entry) else {}
-    for key, envs, now in _CHANGED if stored else ():
-        had = stored.get(key)
-        if str(stored.get("env._target_")).startswith(envs) and OmegaConf.select(config, key) == now != had:
-            log.info("%s stays %s, as it was when this run began.", key, had)
-            OmegaConf.update(config, key, had)
+    return {
+        key: stored.get(key)
+        for key, envs, now in (_CHANGED if stored else ())
+        if str(stored.get("env._target_")).startswith(envs)
+        and OmegaConf.select(config, key) == now != stored.get(key)
+    }
+
+
+def hold_settings(config: DictConfig, entry: Mapping[str, Any]) -> None:
+    for key, had in held_settings(config, entry).items():
+        log.info("%s stays %s, as it was when this run began.", key, had)
+        OmegaConf.update(config, key, had)
 
 
 def upgraded_identity(stored: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:

@@ -128,6 +128,13 @@ class EvaluationSettings(Section):
     temperature: NonNegativeFloat
     max_tasks: PositiveInt | None
     with_skills: bool
+    samples: PositiveInt
+
+    @model_validator(mode="after")
+    def _samples_differ(self) -> Self:
+        if self.samples > 1 and not self.temperature:
+            raise ValueError("samples above 1 need a temperature above 0, or they would all be the same")
+        return self
 
 
 class TrainerSettings(Section):
@@ -164,12 +171,20 @@ class Settings(Section):
     sampler: Node
     logger: dict[str, Node | None] = {}
     callbacks: dict[str, Node | None] = {}
+    metrics: dict[str, Node | None] = {}
 
     @model_validator(mode="after")
     def _only_shards_can_all_be_offloaded(self) -> Self:
         if self.update.offload == "all" and self.trainer.strategy != "fsdp":
             raise CraftError("update.offload=all needs trainer=fsdp, which also runs on one GPU.")
         return self
+
+    def unattended(self) -> Self:
+        """For a pass that is not the run itself, and must not reach its loggers and callbacks."""
+        return self.model_copy(update={"logger": {}, "callbacks": {}})
+
+    def learning_rate(self, step: int) -> float:
+        return self.update.lr * min(1, step / max(1, int(self.update.warmup_fraction * self.steps)))
 
     def evaluates_after(self, step: int) -> bool:
         if step == 0:

@@ -1,6 +1,7 @@
 """Advantages and credit, and the turns' scores as the tensors that a method reads."""
 
 from collections.abc import Sequence
+from operator import attrgetter
 
 import numpy as np
 import torch
@@ -9,12 +10,14 @@ from torch import Tensor
 from craft.config.settings import AdvantageSettings
 from craft.episode import Group, TokenValues, Turn
 from craft.methods import Method, ScoredGroup, Tokens
-from craft.state import RunState
+from craft.methods.base import Memory
+from craft.policy.head import TokenScores
+from craft.policy.scorer import by_turn
 
 
 def per_token(turns: Sequence[Turn], name: str) -> Tensor | None:
     """One of the turns' per-token arrays, end to end. None where the method has no such array."""
-    arrays = [getattr(turn, name) for turn in turns]
+    arrays = list(map(attrgetter(name), turns))
     return None if arrays[0] is None else torch.from_numpy(np.concatenate(arrays))
 
 
@@ -24,29 +27,29 @@ def spread(values: Sequence[float] | Tensor, turns: Sequence[Turn]) -> Tensor:
 
 
 def as_tokens(
-    turns: Sequence[Turn], statistics: Tensor, method: Method, importance_cap: float | None
+    turns: Sequence[Turn], scores: TokenScores[Tensor], method: Method, importance_cap: float | None
 ) -> Tokens:
-    """What a method's loss reads: the policy's `statistics` for the turns, beside their scores."""
+    """What a method's loss reads: the policy's `scores` of the turns, beside the fixed ones."""
 
     def read(name: str) -> Tensor | None:
         values = per_token(turns, name)
-        return None if values is None else values.to(statistics)
+        return None if values is None else values.to(scores.logp)
 
     old, sampled = read("old_logp"), read("sampler_logp")
     assert old is not None and sampled is not None
     return Tokens(
-        logp=statistics[0],
-        entropy=statistics[1],
-        rival=statistics[2] if method.rivals else None,
+        logp=scores.logp,
+        entropy=scores.entropy,
+        rival=scores.rival if method.rivals else None,
         old=old,
         ref=read("ref_logp"),
-        teacher=read("teacher_logp"),
+        teacher=read("teacher.logp"),
         credit=read("credit"),
-        advantage=spread([turn.advantage for turn in turns], turns).to(statistics),
-        trust=spread([turn.trust for turn in turns], turns).to(statistics) if method.needs_teacher else None,
-        buckets=statistics[3:].T if method.teacher_top_k else None,
-        teacher_buckets=read("teacher_buckets"),
-        turn=spread(range(len(turns)), turns).to(statistics.device),
+        advantage=spread([turn.advantage for turn in turns], turns).to(scores.logp),
+        trust=spread([turn.trust for turn in turns], turns).to(scores.logp) if method.needs_teacher else None,
+        buckets=scores.buckets if method.teacher_top_k else None,
+        teacher_buckets=read("teacher.buckets"),
+        turn=spread(range(len(turns)), turns).to(scores.logp.device),
         importance=(old - sampled).exp().clamp(max=importance_cap) if importance_cap else None,
     )
 
@@ -54,11 +57,7 @@ def as_tokens(
 def set_old(turn: Turn, logp: TokenValues) -> None:
     turn.old_logp = logp
     if not turn.trust:  # Where the teacher had no hint, there is no gap.
-        turn.teacher_logp = logp
-
-
-def by_turn(values: Tensor, lengths: Sequence[int]) -> list[TokenValues]:
-    return np.split(values.float().cpu().numpy(), np.cumsum(lengths)[:-1])
+        turn.teacher.logp = logp
 
 
 def _episode_of_each_turn(group: Group) -> list[int]:
@@ -81,21 +80,22 @@ def assign_credit(group: Group, method: Method) -> None:
         offset=torch.arange(len(old)) - spread(np.cumsum([0, *lengths[:-1]]).tolist(), turns),
         advantage=spread([turn.advantage for turn in turns], turns),
         old=old,
-        teacher=per_token(turns, "teacher_logp"),
+        teacher=per_token(turns, "teacher.logp"),
     )
     if (credit := method.credit(scored)) is not None:
-        for turn, values in zip(turns, by_turn(credit, lengths), strict=True):
+        for turn, values in zip(turns, by_turn(credit.float(), lengths), strict=True):
             turn.credit = values
 
 
-def credit_turns(state: RunState, groups: Sequence[Group]) -> dict[str, float]:
-    method, turns = state.experiment.method, [turn for group in groups for turn in group.turns]
-    with state.status.timed("credit"):
-        for group in (group for group in groups if group.turns):
-            assign_advantages(group, method, state.experiment.settings.advantage)
-            if method.reads_old_early:
-                assign_credit(group, method)
-        metrics = method.vet(groups, state.method_memory)
-        if (credit := per_token(turns, "credit")) is not None:
-            metrics |= method.credit_metrics(credit, spread([turn.advantage for turn in turns], turns))
-        return metrics
+def credit_turns(
+    groups: Sequence[Group], method: Method, settings: AdvantageSettings, memory: Memory
+) -> dict[str, float]:
+    turns = [turn for group in groups for turn in group.turns]
+    for group in (group for group in groups if group.turns):
+        assign_advantages(group, method, settings)
+        if method.reads_old_early:
+            assign_credit(group, method)
+    metrics = method.vet(groups, memory)
+    if (credit := per_token(turns, "credit")) is not None:
+        metrics |= method.credit_metrics(credit, spread([turn.advantage for turn in turns], turns))
+    return metrics

@@ -12,20 +12,20 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from craft.config.settings import Settings
 from craft.episode import Episode, TokenValues, Turn
 from craft.errors import CraftError, RunStopped
-from craft.learning.batching import select
-from craft.learning.credit import as_tokens, by_turn, set_old, spread
+from craft.learning.credit import as_tokens, set_old, spread
 from craft.learning.gradients import clip_gradients
 from craft.learning.mini_batches import mini_batches
-from craft.learning.scoring import micro_batches_here
-from craft.methods import Tokens
+from craft.methods import Method, Tokens
 from craft.objectives.aggregation import token_weights
+from craft.policy.batching import select
 from craft.policy.gathering import kept_gathered
-from craft.policy.head import Wanted
+from craft.policy.head import ScoreRequest
 from craft.policy.model import Pair, Policy
+from craft.policy.scorer import Scorer, by_turn
 from craft.seeding import derive_seed
-from craft.state import RunState
 
 log = logging.getLogger(__name__)
 
@@ -34,23 +34,24 @@ MAX_SAMPLER_GAP = 0.5
 
 
 def _pair(turn: Turn, seed: int) -> Pair:
-    return Pair(turn.prompt_ids, turn.token_ids, seed, turn.teacher_top)
+    return Pair(turn.prompt_ids, turn.token_ids, seed, turn.teacher.top)
 
 
 @dataclass
 class Update:
-    state: RunState
+    settings: Settings
+    method: Method
+    scorer: Scorer
     policy: Policy
     optimizer: Optimizer
     loss: Callable[[Tokens, Tensor], dict[str, Tensor]]
     """From tokens and their weights in Agg to each term, and `loss/total`."""
     backward: Callable[[Tensor], None]
     without_sync: Callable[[], AbstractContextManager[None]]
+    skipped_in_a_row: int
 
-    def run(self, episodes: Sequence[Episode]) -> dict[str, float]:
-        settings, step = self.state.experiment.settings, self.state.step + 1
-        update, (group,) = settings.update, self.optimizer.param_groups
-        group["lr"] = update.lr * min(1, step / max(1, int(update.warmup_fraction * settings.steps)))
+    def run(self, episodes: Sequence[Episode], step: int) -> dict[str, float]:
+        settings, update, (group,) = self.settings, self.settings.update, self.optimizer.param_groups
         seed = derive_seed(settings.seed, "update", step)
         turns = [turn for episode in episodes for turn in episode.turns]
         # A conversation's turns are prefixes of its last, so together they cost no more than it alone.
@@ -62,13 +63,13 @@ class Update:
         batches = mini_batches(runs, update.mini_batch_turns, update.even_mini_batches, seed)
         metrics, applied = {"update/lr": group["lr"]}, []
         for number, batch in enumerate(batches):
-            self.state.status.report("update", number, len(batches))
+            self.scorer.status.report("update", number, len(batches))
             pairs = [_pair(turns[i], derive_seed(seed, i)) for i in batch]
-            with kept_gathered(self.policy, "update" in self.state.memory.gathered):
+            with kept_gathered(self.policy, "update" in self.scorer.plan.gathered):
                 terms, seen = self._accumulate([turns[i] for i in batch], pairs)
             if number == 0:
                 metrics |= self._sampler_gap(turns, {batch[i]: logp for i, logp in seen.items()})
-            norm = clip_gradients(group["params"], update.max_grad_norm, self.state.ranks)
+            norm = clip_gradients(group["params"], update.max_grad_norm, self.scorer.ranks)
             if math.isfinite(norm):
                 self.optimizer.step()
                 applied.append(terms | {"update/grad_norm": norm})
@@ -81,43 +82,40 @@ class Update:
         self, turns: Sequence[Turn], pairs: Sequence[Pair]
     ) -> tuple[dict[str, float], dict[int, TokenValues]]:
         """One mini-batch's gradient. Returns each term's Agg, and the `logp` of this rank's turns."""
-        settings, method = self.state.experiment.settings, self.state.experiment.method
+        settings, method = self.settings, self.method
         lengths = torch.tensor([len(turn.token_ids) for turn in turns])
         weights = token_weights(lengths, settings.update.aggregation, settings.rollout.max_response_tokens)
         totals: dict[str, Tensor] = {}
         seen: dict[int, TokenValues] = {}
-        wanted = Wanted(settings.rollout.temperature, True, method.rivals)
-        batches = micro_batches_here(self.state, self.policy, pairs)
+        request = ScoreRequest(settings.rollout.temperature, True, method.rivals)
+        batches = self.scorer.micro_batches(self.policy, pairs)
         for batch in batches:
             with nullcontext() if batch is batches[-1] else self.without_sync():
-                statistics = self.policy(select(pairs, batch), wanted)
-                loss = statistics.sum() * 0
+                scores = self.policy.score(select(pairs, batch), request)
+                loss = scores.logp.sum() * 0
                 if own := [turns[index] for index in batch.indices]:
-                    seen |= zip(
-                        batch.indices,
-                        by_turn(statistics[0].detach(), lengths[batch.indices].tolist()),
-                        strict=True,
-                    )
+                    logp = by_turn(scores.logp, lengths[batch.indices].tolist())
+                    seen |= zip(batch.indices, logp, strict=True)
                     for index in (index for index in batch.indices if turns[index].old_logp is None):
                         set_old(turns[index], seen[index])
-                    tokens = as_tokens(own, statistics, method, settings.update.importance_cap)
-                    values = self.loss(tokens, spread(weights[batch.indices], own).to(statistics))
+                    tokens = as_tokens(own, scores, method, settings.update.importance_cap)
+                    values = self.loss(tokens, spread(weights[batch.indices], own).to(scores.logp))
                     totals |= {name: totals.get(name, 0) + value.detach() for name, value in values.items()}
                     loss = loss + values["loss/total"]
                 # The weights already divide by all ranks' tokens, and DDP and FSDP average over ranks.
-                self.backward(loss * self.state.ranks.size)
+                self.backward(loss * self.scorer.ranks.size)
         terms: dict[str, float] = defaultdict(float)
-        for share in self.state.ranks.gather({name: float(total) for name, total in totals.items()}):
+        for share in self.scorer.ranks.gather({name: float(total) for name, total in totals.items()}):
             for name, total in share.items():
                 terms[name] += total
         return terms, seen
 
     def _sampler_gap(self, turns: Sequence[Turn], seen: dict[int, TokenValues]) -> dict[str, float]:
         """After the first mini-batch, whose `logp` are those of the step's start."""
-        seen = {index: logp for share in self.state.ranks.gather(seen) for index, logp in share.items()}
+        seen = self.scorer.ranks.merge(seen)
         for index in (index for index in seen if turns[index].old_logp is None):
             set_old(turns[index], seen[index])
-        if self.state.experiment.settings.update.old_logp == "trainer":
+        if self.settings.update.old_logp == "trainer":
             gaps = [turn.old_logp - turn.sampler_logp for turn in turns if turn.old_logp is not None]
         else:
             gaps = [logp - turns[index].sampler_logp for index, logp in seen.items()]
@@ -130,8 +128,8 @@ class Update:
         return {"sampler/logp_gap": float(gap.mean()), "sampler/logp_gap_max": float(gap.max())}
 
     def _count_skips(self, applied: bool, step: int) -> None:
-        skipped = self.state.skipped_in_a_row = 0 if applied else self.state.skipped_in_a_row + 1
-        if skipped >= self.state.experiment.settings.update.max_skipped_updates:
+        skipped = self.skipped_in_a_row = 0 if applied else self.skipped_in_a_row + 1
+        if skipped >= self.settings.update.max_skipped_updates:
             raise CraftError(
                 f"The gradient was not finite in {skipped} updates in a row, the last in step "
                 f"{step} (update.max_skipped_updates)."

@@ -11,25 +11,29 @@ from craft.episode import Group, Turn
 from craft.methods.base import Memory
 from craft.methods.distill import Distill
 from craft.methods.settings import NonNegative, OpenShare, checked
-from craft.objectives.evidence import Evidence, agreement, lean
+from craft.objectives.evidence import Evidence, agreement, preference
 
 
-def _lean(turn: Turn) -> float:
-    assert turn.teacher_top is not None
+def _preference(turn: Turn) -> float:
+    assert turn.teacher.top is not None
     # The first match, or else the bucket for the rest.
-    matches = np.column_stack([turn.teacher_top, turn.token_ids]) == turn.token_ids[:, None]
+    matches = np.column_stack([turn.teacher.top, turn.token_ids]) == turn.token_ids[:, None]
     student, teacher = (
-        torch.tensor(b, dtype=torch.float64) for b in (turn.old_buckets, turn.teacher_buckets)
+        torch.tensor(b, dtype=torch.float64) for b in (turn.teacher.student_buckets, turn.teacher.buckets)
     )
-    return float(lean(student, teacher, torch.from_numpy(matches.argmax(1))).sum())
+    return float(preference(student, teacher, torch.from_numpy(matches.argmax(1))).sum())
 
 
 def _agreements(group: Group) -> list[float | None]:
-    """Of the episodes' whole leans with their rewards, and then of the leans of each turn number."""
-    hinted = [(e.reward, [*map(_lean, e.turns)]) for e in group.episodes if e.turns and e.turns[0].trust]
-    samples = [[(sum(leans), reward) for reward, leans in hinted]]
+    """Of the teacher's preferences with the rewards: for whole episodes, and then for each turn number."""
+    hinted = [
+        (e.reward, [*map(_preference, e.turns)]) for e in group.episodes if e.turns and e.turns[0].trust
+    ]
+    samples = [[(sum(preferences), reward) for reward, preferences in hinted]]
     for number in range(max((len(episode.turns) for episode in group.episodes), default=0)):
-        samples.append([(leans[number], reward) for reward, leans in hinted if number < len(leans)])
+        samples.append(
+            [(preferences[number], reward) for reward, preferences in hinted if number < len(preferences)]
+        )
     return [agreement(*torch.tensor(sample, dtype=torch.float64).reshape(-1, 2).T) for sample in samples]
 
 

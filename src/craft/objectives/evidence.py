@@ -1,7 +1,8 @@
 """What a group's rewards say of a teacher that has played no episode.
 
 Tilt the student a little towards the teacher, `p^(1-a) q^a`. The slope of the expected reward in `a` is the
-covariance of an episode's reward with its lean: the sum of its tokens' gaps, each less the gap expected.
+covariance of an episode's reward with the teacher's preference for it: the sum of its tokens' gaps, each less
+the gap expected.
 """
 
 import math
@@ -13,17 +14,17 @@ from torch import Tensor
 from craft.objectives.divergence import reverse_kl
 
 
-def lean(student: Tensor, teacher: Tensor, sampled_bucket: Tensor) -> Tensor:
+def preference(student: Tensor, teacher: Tensor, sampled_bucket: Tensor) -> Tensor:
     """How much more the teacher liked each sampled token than it likes the student's draws on average."""
     return (teacher - student).gather(-1, sampled_bucket[:, None])[:, 0] + reverse_kl(student, teacher)
 
 
-def agreement(leans: Tensor, rewards: Tensor) -> float | None:
+def agreement(preferences: Tensor, rewards: Tensor) -> float | None:
     """Their correlation, with variance 1 for a teacher that knows nothing. None if either is constant."""
-    if len(rewards.unique()) < 2 or len(leans.unique()) < 2 or not leans.isfinite().all():
+    if len(rewards.unique()) < 2 or len(preferences.unique()) < 2 or not preferences.isfinite().all():
         return None
-    leans, rewards = leans - leans.mean(), rewards - rewards.mean()
-    return float(leans @ rewards / (leans.norm() * rewards.norm())) * math.sqrt(len(rewards) - 1)
+    preferences, rewards = preferences - preferences.mean(), rewards - rewards.mean()
+    return float(preferences @ rewards / (preferences.norm() * rewards.norm())) * math.sqrt(len(rewards) - 1)
 
 
 class Evidence(NamedTuple):

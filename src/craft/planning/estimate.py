@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from craft.cluster.hardware import Hardware
 from craft.config.settings import Settings
 from craft.experiment import Experiment
-from craft.learning.batching import MAX_SHARING
 from craft.methods import Method
 from craft.planning.activations import Activations
 from craft.planning.shape import Shape
+from craft.policy.batching import MAX_SHARING
 from craft.samplers import Sampler
 from craft.samplers.transformers import TransformersSampler
 from craft.samplers.vllm import BATCH_LIMITS, VllmSampler
@@ -59,7 +59,7 @@ class Workload:
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Workload":
-        other = experiment.teacher_source
+        other = experiment.teacher.source if experiment.teacher else None
         return cls(
             Shape.of(experiment.source.config, experiment.settings.model),
             experiment.settings,
@@ -67,7 +67,7 @@ class Workload:
             experiment.sampler,
             experiment.method,
             experiment.max_prompt_tokens,
-            training=bool(experiment.train_tasks),
+            training=experiment.trains,
             teacher=Shape.of_frozen(other.config, experiment.settings.model) if other else None,
         )
 

@@ -2,14 +2,10 @@
 
 from collections.abc import Collection
 
-from lightning import Callback, LightningModule, Trainer
-
-from craft.cluster.faults import lacking
 from craft.cluster.hardware import Hardware, MemoryPlan
 from craft.config.settings import Settings
 from craft.samplers import Sampler
 from craft.samplers.vllm import VllmSampler
-from craft.state import RunState
 
 PHASES = {"sync": "rollout", "evaluation": "rollout"} | dict.fromkeys(
     ("old", "teacher", "reference", "credit"), "scoring"
@@ -47,22 +43,3 @@ def remedies(
         "a lower prompt.max_tokens or rollout.max_response_tokens": True,
     }
     return [remedy for remedy, applies in useful.items() if applies]
-
-
-class AdviseOnMemory(Callback):
-    """Adds the phase and its remedies to an error that says that memory ran out."""
-
-    def __init__(self, state: RunState) -> None:
-        self._state, self._phase = state, ""
-        state.status.listeners.append(self._follow)
-
-    def _follow(self, phase: str, done: int, total: int) -> None:
-        self._phase = phase
-
-    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        if not (self._phase and (lack := lacking(exception))):
-            return
-        run, phase = self._state.experiment, PHASES.get(self._phase, self._phase)
-        short = {lack} if run.hardware.on_gpu and lack != "GPU" else {phase}
-        advice = remedies(run.settings, run.hardware, run.sampler, self._state.memory, short)
-        exception.add_note(f"Memory ran out in the {phase} phase. Try {', '.join(advice)}.")

@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
-from craft.policy.head import Wanted
+from craft.policy.head import ScoreRequest
 from craft.policy.model import Pair, Policy
 from craft.policy.source import ModelSource
 
@@ -66,7 +66,7 @@ def plain_scores(model: PreTrainedModel, layers: Sequence[nn.Module], pairs: Seq
 def gap(model: PreTrainedModel, layers: Sequence[nn.Module], pairs: Sequence[Pair], plain: Tensor) -> float:
     """The largest on any rank, so that all decide alike. All ranks call it together."""
     with _in_float32(model, layers):
-        ours = Policy(model, torch.float32, share_prefixes=False)(pairs, Wanted(1.0))[0]
+        ours = Policy(model, torch.float32, share_prefixes=False).score(pairs, ScoreRequest(1.0)).logp
     gaps = [float((ours - plain).abs().nan_to_num(torch.inf).max())]
     if dist.is_initialized():
         gaps *= dist.get_world_size()

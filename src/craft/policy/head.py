@@ -2,19 +2,22 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from craft.policy.products import linear
+from craft.policy.matmul import linear
 
 LOGITS_PER_CHUNK = {"cpu": 1 << 23, "cuda": 1 << 27}
 _NEVER = -1e4  # A log-probability of nothing that keeps gradients finite.
 
 
-class Wanted(NamedTuple):
+Array = TypeVar("Array")
+
+
+class ScoreRequest(NamedTuple):
     temperature: float
     entropy: bool = False
     rivals: int = 0
@@ -24,32 +27,47 @@ class Wanted(NamedTuple):
     """Only ids below this: two models with one tokenizer may pad their vocabularies differently."""
 
 
-def token_statistics(logits: Tensor, targets: Tensor, noise: Tensor, wanted: Wanted) -> Tensor:
-    """[3 or more, T]: the targets' log-probabilities, the entropies and the rivals' log-probabilities.
+class TokenScores(NamedTuple, Generic[Array]):
+    """Each has one entry a token. Those that were not requested are zero, or have no columns."""
 
-    Those not wanted are zero. `targets` is [T, 1 + k]: the sampled token, and k watched ones. With k above 0,
-    k + 1 rows follow: the watched tokens' log-probabilities, and that of all others together. With
-    `wanted.top_k` the likeliest tokens are the watched ones, and k more rows hold their ids.
+    logp: Array
+    entropy: Array
+    rival: Array
+    buckets: Array
+    """[T, k + 1]: the log-probabilities of the watched tokens, and that of all others together."""
+    top: Array
+    """[T, k]: with `top_k`, the ids of the likeliest tokens, which are then the watched ones."""
+
+
+def unpack(rows: Tensor, request: ScoreRequest) -> TokenScores[Tensor]:
+    first_id = len(rows) - request.top_k
+    return TokenScores(rows[0], rows[1], rows[2], rows[3:first_id].T, rows[first_id:].T.int())
+
+
+def token_statistics(logits: Tensor, targets: Tensor, noise: Tensor, request: ScoreRequest) -> Tensor:
+    """`TokenScores` as the rows of one tensor, which chunks, checkpoints and compiles as a whole.
+
+    `targets` is [T, 1 + k]: the sampled token, and k watched ones.
     """
-    logits, temperature, rivals = logits.float(), wanted.temperature, wanted.rivals
+    logits, temperature, rivals = logits.float(), request.temperature, request.rivals
     targets, watched = targets[:, 0], targets[:, 1:]
     logp = (logits if temperature == 1 else logits / temperature).log_softmax(-1)
     chosen = logp.gather(-1, targets[:, None])[:, 0]
     entropies = rival = torch.zeros_like(chosen)
-    if wanted.entropy:
+    if request.entropy:
         entropies = -(logp.exp() * logp).sum(-1)
     if rivals:
         top = logp.detach().scatter(-1, targets[:, None], -torch.inf).topk(rivals)
         drawn = (top.values.softmax(-1).cumsum(-1) < noise[:, None]).sum(-1, keepdim=True)
         rival = logp.gather(-1, top.indices.gather(-1, drawn.clamp(max=rivals - 1)))[:, 0]
     rows = [torch.stack([chosen, entropies, rival])]
-    if wanted.top_k:
-        watched = logp[:, : wanted.top_among].topk(wanted.top_k).indices
+    if request.top_k:
+        watched = logp[:, : request.top_among].topk(request.top_k).indices
     if watched.shape[1]:
         # Summed outright: one minus the watched share would be mostly rounding error.
         rest = logp.scatter(-1, watched, _NEVER).logsumexp(-1)
         rows += [logp.gather(-1, watched).T, rest[None]]
-    return torch.cat([*rows, watched.T.float()] if wanted.top_k else rows)
+    return torch.cat([*rows, watched.T.float()] if request.top_k else rows)
 
 
 @cache
@@ -59,7 +77,7 @@ def _fused_statistics() -> Callable[..., Tensor]:
 
 
 def chunked_statistics(
-    hidden: Tensor, weight: Tensor, targets: Tensor, noise: Tensor, wanted: Wanted
+    hidden: Tensor, weight: Tensor, targets: Tensor, noise: Tensor, request: ScoreRequest
 ) -> Tensor:
     """`token_statistics` of `hidden @ weight.T`.
 
@@ -70,7 +88,7 @@ def chunked_statistics(
         # Single rows and views would each be compiled anew.
         statistics = _fused_statistics() if hidden.is_cuda and len(hidden) > 1 else token_statistics
         logits = linear(hidden, weight)
-        return statistics(logits, targets.clone(), noise.clone(), wanted)
+        return statistics(logits, targets.clone(), noise.clone(), request)
 
     rows = max(1, LOGITS_PER_CHUNK[hidden.device.type] // len(weight))
     *chunks, last = zip(hidden.split(rows), targets.split(rows), noise.split(rows), strict=True)

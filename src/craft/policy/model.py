@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from craft.episode import TokenIds
-from craft.policy.head import Wanted, chunked_statistics, token_statistics
+from craft.policy.head import ScoreRequest, TokenScores, chunked_statistics, token_statistics, unpack
 from craft.policy.last_layer import skip_unread
+from craft.policy.matmul import use_faster_matmul
 from craft.policy.prefix_tree import PrefixTree
-from craft.policy.products import use_faster_products
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Policy(nn.Module):
         self.model = model
         self.compute_dtype = dtype
         self.share_prefixes = share_prefixes
-        use_faster_products(model)
+        use_faster_matmul(model)
         if share_prefixes:
             skip_unread(model)
         self.eval()
@@ -54,22 +54,25 @@ class Policy(nn.Module):
     def autocast(self, device: torch.device) -> torch.autocast:
         return torch.autocast(device.type, torch.bfloat16, enabled=self.compute_dtype == torch.bfloat16)
 
-    def forward(self, pairs: Sequence[Pair], wanted: Wanted) -> Tensor:
-        """`token_statistics` for all the response tokens, in the order given."""
+    def score(self, pairs: Sequence[Pair], request: ScoreRequest) -> TokenScores[Tensor]:
+        """For all the response tokens, in the order given."""
+        return unpack(self(pairs, request), request)
+
+    def forward(self, pairs: Sequence[Pair], request: ScoreRequest) -> Tensor:
         # Read here, where FSDP has gathered the weights, which may otherwise rest on the CPU.
         device = self.model.get_input_embeddings().weight.device
         targets = torch.from_numpy(np.concatenate([pair.targets for pair in pairs])).to(device, torch.long)
         noise = torch.zeros(len(targets), device=device)
-        if wanted.rivals:
+        if request.rivals:
             draws = [np.random.default_rng(pair.seed).random(len(pair.response)) for pair in pairs]
             noise = torch.from_numpy(np.concatenate(draws)).to(noise)
         with self.autocast(device):
             if not self.share_prefixes:
                 logits = self._padded_logits(pairs, device)
-                return token_statistics(logits, targets, noise, wanted)
+                return token_statistics(logits, targets, noise, request)
             hidden = self._shared_hidden_states(pairs, device)
             weight = self.model.lm_head.weight
-            return chunked_statistics(hidden, weight, targets, noise, wanted)
+            return chunked_statistics(hidden, weight, targets, noise, request)
 
     def _shared_hidden_states(self, pairs: Sequence[Pair], device: torch.device) -> Tensor:
         tree = PrefixTree([pair.inputs for pair in pairs], device, [len(pair.response) for pair in pairs])

@@ -33,17 +33,19 @@ class Outcomes:
         return fmean(map(fmean, members.values()))
 
 
-def write_outcomes(path: Path, played: Mapping[str, Sequence["Episode"]]) -> None:
-    """`played` is by the metrics' prefix."""
+def _mean(values: Sequence[float | None]) -> float | None:
+    return None if all(value is None for value in values) else fmean(value or 0.0 for value in values)
+
+
+def write_outcomes(path: Path, played: Mapping[str, Sequence[Sequence["Episode"]]]) -> None:
+    """`played` holds each task's episodes, by the metrics' prefix."""
     columns = {
-        prefix: {
-            "task_id": [episode.task.id for episode in episodes],
-            "kind": [episode.task.kind for episode in episodes],
-            "success": [int(episode.success) for episode in episodes],
-            "reward": [float(episode.reward) for episode in episodes],
-            "score": [None if episode.score is None else float(episode.score) for episode in episodes],
+        prefix: {"task_id": [own[0].task.id for own in tasks], "kind": [own[0].task.kind for own in tasks]}
+        | {
+            name: [_mean([getattr(e, name) for e in own]) for own in tasks]
+            for name in ("success", "reward", "score")
         }
-        for prefix, episodes in played.items()
+        for prefix, tasks in played.items()
     }
     write_text(path, json.dumps({"version": VERSION} | columns, separators=(",", ":")) + "\n")
 

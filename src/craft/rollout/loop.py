@@ -15,7 +15,7 @@ import numpy as np
 from craft.config.settings import RolloutSettings
 from craft.envs import Environment, Observation, Play, Task
 from craft.envs.base import Progress
-from craft.episode import Episode, TokenIds, Turn
+from craft.episode import Episode, EpisodeEnding, TokenIds, Turn
 from craft.errors import EnvironmentUnavailable
 from craft.policy.prefix_tree import prefix_order
 from craft.rollout.prompts import PastTurn, Prompt, Prompter, Scene
@@ -35,6 +35,8 @@ class Job:
     student_skills: str | None = None
     script: Sequence[TokenIds] = ()
     """The first turns' replies. The last is continued unless it has ended. Their `sampler_logp` is NaN."""
+    writer: Callable[[Scene, Prompt], str] | None = None
+    """Writes the replies in the model's place."""
 
 
 @dataclass
@@ -53,7 +55,7 @@ class _Attempt:
     episode: Episode
     play: Play | None = None
     past: list[PastTurn] = field(default_factory=list)
-    seen: str = ""
+    scene: Scene | None = None
     prompt: Prompt | None = None
     reply: Completion | None = None
     """So far."""
@@ -200,13 +202,15 @@ class EpisodeLoop:
         episode.success = bool(observation.success)
         if observation.score is not None:
             episode.score = float(observation.score)
+        episode.last_observation = observation.text
         if observation.done or len(attempt.past) >= self.settings.max_turns:
-            self._end(attempt)
+            self._end(attempt, "done" if observation.done else "out_of_turns")
         else:
-            attempt.seen = observation.text
-            self._unprompted.append((attempt, Scene(job.task, observation, attempt.past, job.student_skills)))
+            attempt.scene = Scene(job.task, observation, attempt.past, job.student_skills)
+            self._unprompted.append((attempt, attempt.scene))
 
-    def _end(self, attempt: _Attempt, out_of_tokens: bool = False) -> None:
+    def _end(self, attempt: _Attempt, ending: EpisodeEnding) -> None:
+        attempt.episode.ending, out_of_tokens = ending, ending == "out_of_tokens"
         if attempt.episode.conversation:
             attempt.episode.figures["out_of_tokens"] = float(out_of_tokens)
         if out_of_tokens and attempt.play is not None:
@@ -223,15 +227,18 @@ class EpisodeLoop:
             if self.prompter.fits(prompt):
                 self._start_reply(attempt, prompt)
             else:
-                self._end(attempt, out_of_tokens=True)
+                self._end(attempt, "out_of_tokens")
 
     def _start_reply(self, attempt: _Attempt, prompt: Prompt) -> None:
         attempt.prompt, job = prompt, attempt.job
-        turn = len(attempt.past)
+        turn, written = len(attempt.past), None
         ids = np.array(job.script[turn] if turn < len(job.script) else (), np.int32)
+        if job.writer and attempt.scene:
+            written = job.writer(attempt.scene, prompt)
+            (ids,) = self.prompter.chat.encode([written.encode(errors="replace").decode()])
         reply = Completion(attempt.index, ids, np.full(len(ids), np.nan, np.float32))
-        if turn + 1 < len(job.script) or (len(ids) and self._ending.reached(ids)):
-            self._act(attempt, reply)
+        if job.writer or turn + 1 < len(job.script) or (len(ids) and self._ending.reached(ids)):
+            self._act(attempt, reply, written)
         else:
             self._ask(attempt, reply)
 
@@ -258,11 +265,13 @@ class EpisodeLoop:
         else:
             self._act(attempt, reply)
 
-    def _act(self, attempt: _Attempt, completion: Completion) -> None:
-        prompt = attempt.prompt
+    def _act(self, attempt: _Attempt, completion: Completion, written: str | None = None) -> None:
+        prompt, seen = attempt.prompt, attempt.episode.last_observation
         assert prompt is not None
-        response = self.decode(completion.token_ids.tolist())
-        reply = self.prompter.read(attempt.job.task, response, completion.token_ids)
+        response = self.decode(completion.token_ids.tolist()) if written is None else written
+        reply = self.prompter.read(
+            attempt.job.task, response, completion.token_ids, prefilled=written is None
+        )
         try:
             action = self.env.parse(reply)
         except Exception as error:
@@ -278,12 +287,12 @@ class EpisodeLoop:
                 token_ids=completion.token_ids,
                 sampler_logp=completion.logp,
                 shortened=prompt.shortened,
-                observation=attempt.seen,
+                observation=seen,
                 messages=prompt.messages,
                 answer=reply.message,
             )
             attempt.episode.turns.append(turn)
         ids = completion.token_ids
         closed = len(ids) > 0 and int(ids[-1]) in self._ending.end_ids
-        attempt.past.append(PastTurn(len(attempt.past) + 1, attempt.seen, action.text, prompt, ids, closed))
+        attempt.past.append(PastTurn(len(attempt.past) + 1, seen, action.text, prompt, ids, closed))
         self._send(attempt, action.text)

@@ -1,4 +1,8 @@
-"""The checkpoint file: Lightning's layout, with an entry of ours under `craft`."""
+"""The checkpoint file: Lightning's layout, with an entry of ours under `craft`.
+
+It is one file of whole tensors, for the trained parameters only. So it is written atomically, resumes under
+any strategy and number of ranks, and is small with LoRA.
+"""
 
 import io
 import logging
@@ -8,11 +12,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from lightning.pytorch.plugins import CheckpointIO
 
 from craft.config import flatten
 from craft.errors import CraftError
 from craft.files.text import write_atomically
-from craft.policy.weights import laid_out_like, trained_parameters
+from craft.policy.weights import laid_out_like, trained_parameters, whole
 
 log = logging.getLogger(__name__)
 
@@ -63,6 +68,21 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return checkpoint
 
 
+class CheckpointFile(CheckpointIO):
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: str | Path, storage_options: object = None
+    ) -> None:
+        write_checkpoint(checkpoint, Path(path))
+
+    def load_checkpoint(
+        self, path: str | Path, map_location: object = None, weights_only: bool | None = None
+    ) -> dict[str, Any]:
+        return read_checkpoint(Path(path))
+
+    def remove_checkpoint(self, path: str | Path) -> None:
+        Path(path).unlink(missing_ok=True)
+
+
 def differences(before: Mapping[str, object], now: Mapping[str, object]) -> list[str]:
     old, new = flatten(before), flatten(now)
     return [
@@ -81,3 +101,23 @@ def restore_weights(policy: torch.nn.Module, checkpoint: Mapping[str, Any]) -> N
             raise CraftError(f"The checkpoint does not fit this model: they differ in {name}.")
     for name, parameter in parameters.items():
         parameter.copy_(laid_out_like(parameter, saved[name]))
+
+
+def gather_tensors(checkpoint: dict[str, Any], module: torch.nn.Module, keep: bool) -> None:
+    """Makes weights and moments whole, on the rank that will `keep` them. All ranks call it together."""
+
+    def gathered(tensors: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+        made = ((name, whole(tensor)) for name, tensor in tensors.items())
+        return {name: tensor.cpu() for name, tensor in made if keep}
+
+    checkpoint["state_dict"] = gathered(trained_parameters(module))
+    for optimizer in checkpoint.get("optimizer_states", ()):
+        optimizer["state"] = {index: gathered(moments) for index, moments in optimizer["state"].items()}
+
+
+def lay_out_moments(checkpoint: dict[str, Any], policy: torch.nn.Module) -> None:
+    """Makes the optimiser's state this rank's own copy, for Lightning to load."""
+    parameters = list(trained_parameters(policy).values())
+    for index, moments in checkpoint["optimizer_states"][0]["state"].items():
+        for name, value in moments.items():
+            moments[name] = value.clone() if name == "step" else laid_out_like(parameters[index], value)

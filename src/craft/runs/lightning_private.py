@@ -5,8 +5,9 @@ from datetime import timedelta
 from pathlib import Path
 
 import torch
-from lightning import Callback, Trainer
-from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
+from lightning import Trainer
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.plugins.environments import SLURMEnvironment
 
 
 def set_global_step(trainer: Trainer, step: int) -> None:
@@ -17,9 +18,17 @@ def set_global_step(trainer: Trainer, step: int) -> None:
 def resume_loops(trainer: Trainer, step: int) -> None:
     """A run resumes between steps, so its checkpoint keeps no record of where Lightning's loops stood."""
     set_global_step(trainer, step)
+    trainer.fit_loop.epoch_progress.reset()
     trainer.fit_loop.epoch_progress.increment_by(step)
+    trainer.fit_loop.epoch_loop.batch_progress.reset()
     trainer.fit_loop.epoch_loop.batch_progress.increment_by(step)
-    trainer.fit_loop.epoch_loop._batches_that_stepped = step  # The loggers' x-axis.
+    trainer.fit_loop.epoch_loop._batches_that_stepped = step + 1  # The loggers' x-axis: steps count from 1.
+
+
+def forbid_requeue(trainer: Trainer) -> None:
+    """Lightning's SLURM requeue would save from a signal handler, in the middle of a step."""
+    if isinstance(cluster := trainer._accelerator_connector.cluster_environment, SLURMEnvironment):
+        cluster.auto_requeue = False
 
 
 @dataclass(frozen=True)
@@ -32,35 +41,24 @@ class Schedule:
     after_evaluation: bool = False
 
 
-def take_schedule(callback: ModelCheckpoint | EarlyStopping) -> Schedule:
-    """Its own hooks do nothing from now on. Call it before `setup`, which fills in defaults."""
+def schedule_of(callback: ModelCheckpoint | EarlyStopping) -> Schedule:
+    """Call it before `setup`, which fills in defaults."""
     if isinstance(callback, EarlyStopping):
-        _replace(callback, "_should_skip_check", True)
         return Schedule(after_evaluation=callback._check_on_train_epoch_end is False)
-    _replace(callback, "_should_skip_saving_checkpoint", True)
-    steps = callback._every_n_train_steps or callback._every_n_epochs
+    steps = callback._every_n_train_steps or callback.every_n_epochs or 0
     return Schedule(steps, callback._train_time_interval, callback._save_on_train_epoch_end is False)
 
 
-def _replace(callback: Callback, method: str, result: object) -> None:
-    assert hasattr(callback, method), f"Lightning has moved {type(callback).__name__}.{method}"
-    setattr(callback, method, lambda *_: result)
-
-
-def check_stopping(callback: EarlyStopping, trainer: Trainer) -> None:
-    callback._run_early_stopping_check(trainer)
-
-
-def _name_parts(callback: ModelCheckpoint, trainer: Trainer) -> dict[str, torch.Tensor]:
+def _name_parts(trainer: Trainer) -> dict[str, torch.Tensor]:
     """A step's file has one name, also where a resumed job is the one to write it."""
     step = torch.tensor(trainer.global_step)
-    return callback._monitor_candidates(trainer) | {"step": step, "epoch": step - 1}
+    return trainer.callback_metrics | {"step": step, "epoch": step - 1}
 
 
 def save_if_among_best(callback: ModelCheckpoint, trainer: Trainer) -> bool:
     """Also writes its `last` file. Returns whether anything was written."""
     callback._last_global_step_saved = -1
-    callback._save_topk_checkpoint(trainer, parts := _name_parts(callback, trainer))
+    callback._save_topk_checkpoint(trainer, parts := _name_parts(trainer))
     only_links = callback.save_last == "link" and callback.save_top_k != 0
     if callback._last_global_step_saved >= 0 or not only_links:
         callback._save_last_checkpoint(trainer, parts)
@@ -70,7 +68,7 @@ def save_if_among_best(callback: ModelCheckpoint, trainer: Trainer) -> bool:
 def save_beside_best(callback: ModelCheckpoint, trainer: Trainer) -> None:
     """Lightning's `save_on_exception` would write over the best file, if `filename` is a constant."""
     if callback._last_global_step_saved != trainer.global_step:
-        parts = _name_parts(callback, trainer)
+        parts = _name_parts(trainer)
         path, version = callback.format_checkpoint_name(parts), callback.STARTING_VERSION
         while path in callback.best_k_models:
             path, version = callback.format_checkpoint_name(parts, ver=version), version + 1
@@ -82,13 +80,3 @@ def remember_last(callback: ModelCheckpoint) -> None:
     """A resumed job that saves nothing would otherwise end by writing over its `last` file or link."""
     if (last := Path(callback.last_model_path)).is_file():
         callback._last_checkpoint_saved = str(last.resolve())
-
-
-def silence(monitor: LearningRateMonitor) -> None:
-    """It logs before a step has set its rate, and into the row of the step before."""
-    _replace(monitor, "on_train_epoch_start", None)
-    _replace(monitor, "on_train_batch_start", None)
-
-
-def rates(monitor: LearningRateMonitor, trainer: Trainer) -> dict[str, float]:
-    return monitor._extract_stats(trainer, "any")

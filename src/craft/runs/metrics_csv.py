@@ -2,11 +2,10 @@
 
 import csv
 import io
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.utilities import rank_zero_only
 
 from craft.errors import CraftError
 from craft.files.text import read_text, write_text
@@ -34,25 +33,32 @@ def write_rows(path: Path, rows: Rows) -> None:
 
 
 class MetricsCsv(Logger):
+    """It writes from `open` to the end of training, of which Lightning tells a logger even after a fault."""
+
     name = version = ""
+    save_dir: str | None = None
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, on_end: Callable[[], None]) -> None:
         super().__init__()
-        self._path = path
-        self._rows: Rows | None = None
+        self._on_end = on_end
+        self._path: Path | None = None
 
-    @property
-    def save_dir(self) -> str:
-        return str(self._path.parent)
+    def open(self, path: Path, last_step: int) -> None:
+        earlier = read_rows(path) if path.exists() else {}
+        self._path, self._rows = path, {step: row for step, row in earlier.items() if step <= last_step}
+        if earlier:
+            write_rows(path, self._rows)
 
     def log_hyperparams(self, params: object, *args: object, **kwargs: object) -> None:
         """They are in config.yaml."""
 
-    @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        if self._rows is None:
-            self._rows = read_rows(self._path) if self._path.exists() else {}
         # Lightning logs in float32: further digits would be noise.
-        if cells := {name: f"{float(value):.7g}" for name, value in metrics.items() if name != "epoch"}:
+        cells = {name: f"{float(value):.7g}" for name, value in metrics.items() if name != "epoch"}
+        if cells and self._path:
             self._rows.setdefault(step or 0, {}).update(cells)
             write_rows(self._path, self._rows)
+
+    def finalize(self, status: str) -> None:
+        self._path = None
+        self._on_end()

@@ -21,8 +21,10 @@ def audit(overrides: list[str], config_dir: Path | None, tokens: int, rerolls: i
     if (given := read_settings(config)).teacher.hint == "skills" and given.skills.path is None:
         log.warning("There is no skills.path, so the teacher is shown a successful sibling.")
         config.teacher.hint = "sibling"
-    experiment = Experiment.from_config(config, adapt=Probe)
-    module = validate(experiment, saved, partial(AuditModule, tokens=tokens, rerolls=rerolls))
+    experiment = Experiment(config)
+    experiment.method = Probe(experiment.method)
+    make_module = partial(AuditModule, tokens=tokens, rerolls=rerolls)
+    module = validate(experiment.get_ready(), saved, make_module, lambda player: None)
     if not module.trainer.is_global_zero:
         return None
     settings = experiment.settings

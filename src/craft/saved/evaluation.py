@@ -1,17 +1,17 @@
 """The work of `craft eval`: the validation loop of training, alone."""
 
-from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 
 from craft.config import flatten
-from craft.datamodules.rollouts import RolloutDataModule, Rollouts
+from craft.datamodules.player import Rollouts
+from craft.datamodules.rollouts import RolloutDataModule
 from craft.episode import Episode
 from craft.experiment import Experiment
-from craft.learning.metrics import evaluation_metrics
 from craft.lit_module import CraftModule
+from craft.metrics import evaluation_metrics, split_by, with_users_metrics
 from craft.report.headline import HEADLINES, headline_of
 from craft.saved.opening import open_config, validate
 
@@ -30,20 +30,19 @@ class _Collect(Callback):
         index: int,
         loader: int = 0,
     ) -> None:
-        episodes, holdout = batch.episodes, self._experiment.settings.rollout.holdout
-        by_type = defaultdict(list)
-        for episode in episodes:
-            by_type[episode.task.kind].append(episode)
+        episodes, settings = batch.episodes, self._experiment.settings
+        by_type, samples = split_by(episodes, lambda episode: episode.task.kind), settings.evaluation.samples
 
         def figures(chosen: list[Episode]) -> dict[str, float]:
-            named = evaluation_metrics(chosen, holdout).items()
-            return {name: value for name, value in named if "/" not in name}
+            own = evaluation_metrics(chosen, settings.rollout.holdout, samples)
+            own = {name: value for name, value in own.items() if "/" not in name}
+            return with_users_metrics(own, self._experiment.metrics, chosen)
 
         kinds = sorted(by_type) if by_type.keys() != {""} else []
         self.results["with_skills" if batch.with_skills else "without_skills"] = {
             "overall": figures(episodes),
             "by_type": {kind: figures(by_type[kind]) for kind in kinds},
-            "lost_episodes": len(self._experiment.val_tasks) - len(episodes),
+            "lost_episodes": samples * len(self._experiment.val_tasks) - len(episodes),
             "episodes": [
                 {"task_id": e.task.id, "kind": e.task.kind, "success": e.success}
                 | {"reward": e.reward, "score": e.score}

@@ -6,19 +6,20 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TypeVar
 
-from lightning import Callback, LightningDataModule, LightningModule, Trainer, seed_everything
+from lightning import Callback, LightningDataModule, Trainer
 from omegaconf import DictConfig
 
 from craft.callbacks import Progress
+from craft.callbacks.attachments import Attachments
 from craft.config import compose
+from craft.datamodules.player import Player
 from craft.errors import CraftError, printable
 from craft.experiment import Experiment
 from craft.lit_module import CraftModule
-from craft.runs.checkpoint import differences, restore_weights
+from craft.runs.checkpoint import differences
 from craft.runs.folder import RunFolder
 from craft.saved.run import SavedRun
-from craft.state import RunState
-from craft.training import make_trainer
+from craft.training import trainer_for
 
 log = logging.getLogger(__name__)
 
@@ -39,22 +40,17 @@ class _Restore(Callback):
     def __init__(self, saved: SavedRun) -> None:
         self._saved = saved
 
-    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        assert isinstance(pl_module, CraftModule)
-        if len(set(pl_module.state.ranks.gather(self._saved.step))) > 1:
+    def on_validation_start(self, trainer: Trainer, pl_module: CraftModule) -> None:  # type: ignore[override]
+        if len(set(pl_module.player.ranks.gather(self._saved.step))) > 1:
             raise CraftError(f"{self._saved.path} was replaced while the ranks started. Run this again.")
-        restore_weights(pl_module.policy, self._saved.checkpoint)
-        if pl_module.models.average:
-            if "teacher_average" not in self._saved.checkpoint:
-                raise CraftError(f"teacher=ema needs the average, and {self._saved.path} holds none.")
-            pl_module.models.average.load_state_dict(self._saved.checkpoint["teacher_average"])
+        pl_module.load_weights(self._saved.checkpoint)
 
 
 def validate(
     experiment: Experiment,
     saved: SavedRun | None,
-    make_module: Callable[[RunState], Module],
-    make_data: Callable[[RunState], LightningDataModule | None] = lambda state: None,
+    make_module: Callable[..., Module],
+    make_data: Callable[[Player], LightningDataModule | None],
     *callbacks: Callback,
 ) -> Module:
     """Lightning's validation loop alone, with the checkpoint's weights."""
@@ -65,17 +61,8 @@ def validate(
             log.warning("The environment differs from the run's: %s.", printable(change))
     # A folder of its own, so that nothing here can touch the run's.
     with TemporaryDirectory(prefix="craft-eval-") as scratch:
-        trainer = make_trainer(
-            experiment,
-            default_root_dir=scratch,
-            callbacks=[*callbacks, Progress(), *([_Restore(saved)] if saved else [])],
-            logger=False,
-            enable_checkpointing=False,
-        )
-        seed_everything(experiment.settings.seed % 2**32, verbose=False)
-        module = make_module(state := RunState(experiment, RunFolder(Path(scratch))))
-        try:
-            trainer.validate(module, datamodule=make_data(state), verbose=False)
-        finally:
-            experiment.sampler.close()
+        run, given = RunFolder(Path(scratch)), [*callbacks, Progress(), *([_Restore(saved)] if saved else [])]
+        module = make_module(experiment, run, Attachments(experiment.settings.unattended(), run, given))
+        with trainer_for(module) as trainer:
+            trainer.validate(module, datamodule=make_data(module.player), verbose=False)
     return module

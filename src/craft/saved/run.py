@@ -16,9 +16,8 @@ import yaml
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, DictConfig, OmegaConf
 
-import craft
 from craft.config import CONFIG_DIR, compose, config_errors, flatten
-from craft.config.composing import take
+from craft.config.composing import GROUPS, take
 from craft.config.settings import ModelSettings, Settings
 from craft.envs.prompts.functions import names_function
 from craft.errors import CraftError, printable
@@ -30,8 +29,7 @@ log = logging.getLogger(__name__)
 
 _NAME = "saved_run"
 _OBJECTS = ("env", "method", "sampler")
-_GROUPS = ("env", "model", "teacher", "method", "base", "sampler", "trainer", "experiment", "ablation")
-_NEVER_READ = ("logger", "callbacks", "run_dir", "ckpt_path")
+_NEVER_READ = ("logger", "callbacks", "metrics", "run_dir", "ckpt_path")
 _TRAINER_KEYS = ("accelerator", "strategy", "devices", "precision")
 # Others of vLLM's arguments import classes, run a model's code or open connections.
 _PLAIN_ENGINE_KEYS = (
@@ -90,7 +88,7 @@ def _relocated(path: Any) -> Any:
     parts = PureWindowsPath(str(path)).parts[-3:]
     if parts[:2] not in (("craft", "demo"), ("craft", "skills")) or Path(path).expanduser().exists():
         return path
-    if not (here := Path(craft.__file__).parent.joinpath(*parts[1:])).is_dir():
+    if not (here := Path(__file__).parents[1].joinpath(*parts[1:])).is_dir():
         return path
     log.info("%s is gone, so this installation's %s is used.", printable(path), here)
     return str(here)
@@ -132,7 +130,7 @@ class SavedRun:
     ) -> DictConfig:
         """The stored config, then any group's file, then single keys."""
         # A group that is chosen anew starts empty: another sampler does not take this one's arguments.
-        groups = [override for override in overrides if override.partition("=")[0].lstrip("+") in _GROUPS]
+        groups = [override for override in overrides if override.partition("=")[0].lstrip("+") in GROUPS]
         chosen = self._compose({}, [g for g in groups if "={" not in g], config_dir)
         stored = {
             name: value
@@ -166,7 +164,7 @@ class SavedRun:
             # Over today's defaults, so that a key added since the run has a value.
             base: Any = OmegaConf.merge(OmegaConf.load(CONFIG_DIR / "config.yaml"), stored)
             base.defaults = ["_self_", {"logger": "csv"}, {"callbacks": "default"}]
-            base.defaults += [{group: None} for group in _GROUPS]
+            base.defaults += [{group: None} for group in GROUPS]
             ConfigStore.instance().store(_NAME, base)
         return compose(overrides, config_dir, _NAME)
 

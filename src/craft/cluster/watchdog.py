@@ -49,7 +49,7 @@ def _leave_soon(message: Callable[[], str]) -> None:
     timer.start()
 
 
-class Lifeline(Callback):
+class RankWatchdog(Callback):
     """The first rank and each of the others wait for a word from one another. A death breaks the wait.
 
     All ranks build it together. It must be the first callback, as another's `on_exception` may never return.

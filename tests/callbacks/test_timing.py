@@ -10,11 +10,10 @@ import torch
 from lightning.pytorch.callbacks import EarlyStopping, timer
 from support import checkpoint, metrics, same_weights
 
-from craft.callbacks import conductor
-from craft.commands.train import _summary
+from craft.callbacks import timing
 from craft.errors import CraftError, RunStopped
 from craft.report.runs import load_run
-from craft.state import RunState
+from craft.training import summary as summarise
 
 TRAIN = [None, 1, 5, 2, 4, 3, 0, 0, 0]
 VAL = [9, 0, 3, 0, 7, 0, 5, 0, 6]
@@ -36,7 +35,7 @@ class Script(lightning.Callback):
         self._reach("start", trainer.global_step + 1)
 
     def on_before_backward(self, trainer, module, loss):
-        step = RunState.of(module).step  # Within a step, `global_step` counts its updates on top.
+        step = module.step  # Within a step, `global_step` counts its updates on top.
         self._reach("first update" if trainer.global_step == step else "later update", step + 1)
 
     def on_train_batch_end(self, trainer, module, *_):
@@ -56,7 +55,7 @@ def job(tiny_model, tmp_path, monkeypatch):
     monkeypatch.setattr(support, "Script", Script, raising=False)
     clock = types.SimpleNamespace(monotonic=lambda: Script.now)
     monkeypatch.setattr(timer, "time", clock)
-    monkeypatch.setattr(conductor, "time", clock)
+    monkeypatch.setattr(timing, "time", clock)
     small = [
         "method=grpo",
         "rollout.tasks_per_step=1",
@@ -128,9 +127,9 @@ def test_time_and_rates_follow_the_steps_across_jobs(job, tmp_path):
         "rates": "LearningRateMonitor,log_weight_decay:true",
     }
     settings = "+trainer.max_time='00:00:00:25'", "update.warmup_fraction=1"
-    summary = _summary(job(*settings, **callbacks))
+    summary = summarise(job(*settings, **callbacks))
     assert "Stopped after step 3 of 6. The time limit is reached. To go on, add ckpt_path=" in summary
-    assert "Finished step 6" in _summary(job(*settings, **callbacks))
+    assert "Finished step 6" in summarise(job(*settings, **callbacks))
     assert steps_in(tmp_path / "checkpoints") == {"step=2": 2, "step=5": 5, "last": 6}
     rates = {step: row["lr-AdamW"] for step, row in metrics(tmp_path).items() if "lr-AdamW" in row}
     assert rates == pytest.approx({step: 1e-3 * step / 6 for step in range(1, 7)})
@@ -141,18 +140,18 @@ def test_time_and_rates_follow_the_steps_across_jobs(job, tmp_path):
 def test_a_timer_counts_on_through_an_interrupted_job(job, tmp_path):
     limit = "Timer,duration:{seconds:35},interval:epoch"
     job(limit=limit, breaks=("evaluation", 2))
-    assert job(limit=limit).state.step == 4
+    assert job(limit=limit).step == 4
 
 
 @pytest.mark.slow
 def test_an_early_stop_is_final_until_its_callback_changes(job, tmp_path):
     stop = "EarlyStopping,monitor:train/mark,mode:max,patience:{}"
     job(stop=stop.format(1), breaks=("evaluation", 3))
-    summary = _summary(job(stop=stop.format(1)))
+    summary = summarise(job(stop=stop.format(1)))
     assert "Stopped after step 3 of 6. EarlyStopping has ended this run" in summary
     assert "after step 3     success" in summary
     assert load_run(tmp_path).final_step == checkpoint(tmp_path)["global_step"] == 3
-    assert job(stop=stop.format(3)).state.step == load_run(tmp_path).final_step == 5
+    assert job(stop=stop.format(3)).step == load_run(tmp_path).final_step == 5
 
 
 @pytest.mark.slow
@@ -170,7 +169,7 @@ def test_an_early_stop_is_final_until_its_callback_changes(job, tmp_path):
 def test_patience_counts_each_logged_value_once(job, tmp_path, options, breaks, last):
     for place in (breaks, None):
         module = job("steps=8", stop=f"EarlyStopping,mode:max,{options}", breaks=place)
-    assert module.state.step == max(metrics(tmp_path)) == checkpoint(tmp_path)["global_step"] == last
+    assert module.step == max(metrics(tmp_path)) == checkpoint(tmp_path)["global_step"] == last
 
 
 class StopsOnlyFromStepFive(EarlyStopping):
@@ -183,7 +182,7 @@ class StopsOnlyFromStepFive(EarlyStopping):
 def test_a_subclass_keeps_its_own_timing(job, monkeypatch):
     monkeypatch.setattr(support, "Late", StopsOnlyFromStepFive, raising=False)
     stop = "+callbacks.stop={_target_:support.Late,monitor:val/mark,mode:max,stopping_threshold:1}"
-    assert job("steps=8", stop).state.step == 6
+    assert job("steps=8", stop).step == 6
 
 
 @pytest.mark.slow

@@ -4,14 +4,15 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from craft.policy.model import Policy
 from craft.policy.weights import laid_out_like, local, trained_parameters, whole
 
 
 class Average:
-    def __init__(self, policy: nn.Module, rate: float, device: torch.device) -> None:
-        self._parameters, self._rate = trained_parameters(policy), rate
+    def __init__(self, policy: Policy, rate: float, device: torch.device) -> None:
+        self._policy, self._parameters, self._rate = policy, trained_parameters(policy), rate
         self._values = {name: local(p.detach()).to(device, copy=True) for name, p in self._parameters.items()}
 
     def _pairs(self) -> Iterator[tuple[Tensor, Tensor]]:
@@ -28,11 +29,11 @@ class Average:
             value.copy_(held)
 
     @contextmanager
-    def in_place(self) -> Iterator[None]:
+    def in_place(self) -> Iterator[Policy]:
         """The policy computes with the average meanwhile, so that no second model is needed."""
         self._swap()
         try:
-            yield
+            yield self._policy
         finally:
             self._swap()
 

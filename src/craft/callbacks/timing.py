@@ -5,7 +5,6 @@ makes up for, and under manual optimisation ignore `train_time_interval`.
 """
 
 import logging
-import math
 import time
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
@@ -13,17 +12,19 @@ from dataclasses import dataclass
 from datetime import timedelta
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, LearningRateMonitor, ModelCheckpoint, Timer
+from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ModelCheckpoint, Timer
 from torch import Tensor
 
 from craft.callbacks.checkpoints import Checkpoints
 from craft.errors import CraftError, RunStopped
 from craft.report.runs import STOPPED_EARLY
 from craft.runs import lightning_private as private
-from craft.state import RunState
+
+if TYPE_CHECKING:
+    from craft.lit_module import CraftModule
 
 log = logging.getLogger(__name__)
 
@@ -49,35 +50,44 @@ def _has_lightnings_timing(callback: Callback, kind: type[Callback]) -> bool:
     )
 
 
-class Conductor(Checkpoint):
+def check_interval(name: str, callback: ModelCheckpoint) -> None:
+    if not isinstance(private.schedule_of(callback).interval, timedelta | None):
+        raise CraftError(
+            f"callbacks.{name}.train_time_interval must be given as "
+            "{_target_:datetime.timedelta,minutes:30}."
+        )
+
+
+def _check_stopping(callback: EarlyStopping, trainer: Trainer) -> None:
+    """It checks in one of these two hooks, and in neither during a sanity check."""
+    stage, trainer.state.stage = trainer.state.stage, None
+    EarlyStopping.on_validation_end(callback, trainer, trainer.lightning_module)
+    EarlyStopping.on_train_epoch_end(callback, trainer, trainer.lightning_module)
+    trainer.state.stage = stage
+
+
+class CallbackTiming(Checkpoint):
     """A `Checkpoint`, as Lightning calls those after every hook that may log."""
+
+    best_model_path = ""
 
     def __init__(self, named: Mapping[str, Callback], own: Sequence[Checkpoints]) -> None:
         self._named, self._own = named, own
         self._parts = [
-            _Part(name, callback, private.take_schedule(callback))  # type: ignore[arg-type]
+            _Part(name, callback, private.schedule_of(callback))  # type: ignore[arg-type]
             for kind in (EarlyStopping, ModelCheckpoint)  # A checkpoint holds its step's verdict.
             for name, callback in named.items()
             if _has_lightnings_timing(callback, kind)
         ]
-        for part in self._parts:
-            if not isinstance(part.schedule.interval, timedelta | None):
-                raise CraftError(
-                    f"callbacks.{part.name}.train_time_interval must be given as "
-                    "{_target_:datetime.timedelta,minutes:30}."
-                )
         self._savers = [c for c in named.values() if isinstance(c, ModelCheckpoint)]
         self._rescuers = [saver for saver in self._savers if saver.save_on_exception]
+        # Lightning passes over a hook that is None.
+        for part in self._parts:
+            vars(part.callback).update(dict.fromkeys(_TIMED_HOOKS))
         for saver in self._rescuers:
-            saver.save_on_exception = False
-        self._monitors = [c for c in named.values() if isinstance(c, LearningRateMonitor)]
-        for monitor in self._monitors:
-            private.silence(monitor)
+            vars(saver).update(on_exception=None)
         self._logged_step: int | None = None
         self._updated_from: int | None = None
-
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._state = RunState.of(pl_module)
 
     def state_dict(self) -> dict[str, list[str]]:
         return {"due": due} if (due := [part.name for part in self._parts if part.due]) else {}
@@ -87,23 +97,22 @@ class Conductor(Checkpoint):
             part.due = part.name in state_dict["due"]
 
     def on_load_checkpoint(
-        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+        self, trainer: Trainer, pl_module: "CraftModule", checkpoint: dict[str, Any]
     ) -> None:
         """Amends the callbacks' states before they load them."""
+        if trainer.state.fn != "fit":
+            return
         states, before = checkpoint.get("callbacks", {}), checkpoint["craft"]["config"].get("callbacks", {})
-        now = self._state.experiment.settings.callbacks
+        now = pl_module.experiment.settings.callbacks
         for name, callback in self._named.items():
             saved = states.get(callback.state_key)
             if isinstance(callback, EarlyStopping) and saved:
-                if before.get(name) != now[name]:
+                if before.get(name) != now.get(name) or saved["patience"] != callback.patience:
                     saved |= {"patience": callback.patience, "stopping_reason": 0, "stopped_epoch": 0}
-                if saved.get("stopping_reason"):
-                    trainer.should_stop = True
-                    if checkpoint["craft"]["evaluated_step"] != checkpoint["global_step"]:
-                        trainer.num_sanity_val_steps = math.inf
+                trainer.should_stop |= bool(saved.get("stopping_reason"))
             if isinstance(callback, ModelCheckpoint) and callback.save_last:
                 last = callback.format_checkpoint_name({}, callback.CHECKPOINT_NAME_LAST)
-                if Path(last).parent == self._state.folder.last_checkpoint.parent.resolve():
+                if Path(last).parent == pl_module.run.last_checkpoint.parent.resolve():
                     callback.last_model_path = (saved or {})["last_model_path"] = last
         for timer in (callback for callback in trainer.callbacks if isinstance(callback, Timer)):  # type: ignore[attr-defined]
             spent = states.get(timer.state_key, {}).get("time_elapsed", {}).get("train", 0)
@@ -111,50 +120,45 @@ class Conductor(Checkpoint):
                 log.info("The time limit ended the last job, so its clock starts again.")
                 del states[timer.state_key]
 
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._logged_step, self._memory = self._state.step, deepcopy(self._state.method_memory)
+    def on_train_start(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+        self._logged_step, self._memory = pl_module.step, deepcopy(pl_module.method_memory)
         for saver in self._savers:
             private.remember_last(saver)
         for part in self._parts:
             part.acted_at = time.monotonic()
 
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: "CraftModule") -> None:
         for part in self._parts:
             part.stale = trainer.callback_metrics.get(part.callback.monitor or "")
 
-    def on_before_optimizer_step(
-        self, trainer: Trainer, pl_module: LightningModule, optimizer: object
-    ) -> None:
-        self._updated_from = self._state.step
+    def on_before_optimizer_step(self, trainer: Trainer, pl_module: "CraftModule", optimizer: object) -> None:
+        self._updated_from = pl_module.step
 
     def on_train_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: object, batch: object, batch_idx: int
+        self, trainer: Trainer, pl_module: "CraftModule", outputs: object, batch: object, batch_idx: int
     ) -> None:
-        self._logged_step, self._memory = self._state.step, deepcopy(self._state.method_memory)
-        for monitor in self._monitors:
-            pl_module.log_dict(private.rates(monitor, trainer), batch_size=1)
+        self._logged_step, self._memory = pl_module.step, deepcopy(pl_module.method_memory)
         for part in self._parts:
             steps, interval = part.schedule.steps, part.schedule.interval
             if interval is not None:
                 waited = time.monotonic() - part.acted_at
                 part.due |= trainer.strategy.broadcast(waited >= interval.total_seconds())
-            part.due |= steps > 0 and self._state.step % steps == 0
+            part.due |= steps > 0 and pl_module.step % steps == 0
         # Now for a training metric, which a job stopped in the evaluation would take with it.
-        self._act(trainer, [part for part in self._parts if part.callback.monitor])
+        self._act(trainer, pl_module, [part for part in self._parts if part.callback.monitor])
         if _stopped_early(trainer):
             trainer.check_val_every_n_epoch = 1  # These weights are the run's result.
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._act(trainer, self._parts)
-        if self._state.evaluated_step == self._state.step:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+        self._act(trainer, pl_module, self._parts)
+        if pl_module.evaluated_step == pl_module.step:
             self._require_metrics(trainer)
 
-    def on_sanity_check_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._state.step:  # The evaluation that the last job did not finish.
-            self._act(trainer, self._parts)
+    def on_sanity_check_end(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+        if pl_module.step:  # The evaluation that the last job did not finish.
+            self._act(trainer, pl_module, self._parts)
 
-    def _act(self, trainer: Trainer, parts: Sequence[_Part]) -> None:
-        state = self._state
+    def _act(self, trainer: Trainer, pl_module: "CraftModule", parts: Sequence[_Part]) -> None:
         for part in parts:
             callback = part.callback
             value = trainer.callback_metrics.get(callback.monitor or "")
@@ -162,21 +166,20 @@ class Conductor(Checkpoint):
             if (
                 not part.due
                 or waits
-                or (part.schedule.after_evaluation and state.evaluated_step != state.step)
+                or (part.schedule.after_evaluation and pl_module.evaluated_step != pl_module.step)
             ):
                 continue
             part.due, part.acted_at = False, time.monotonic()
             if isinstance(callback, ModelCheckpoint):
-                state.rest_sampler()  # Gathering shards takes room.
                 if private.save_if_among_best(callback, trainer):
                     # Or a killed job would come back with a list of best files that no longer holds.
                     for checkpoints in self._own:
                         checkpoints.due = True
             elif not callback.stopping_reason.value:
-                private.check_stopping(callback, trainer)
+                _check_stopping(callback, trainer)
         if _stopped_early(trainer):
             for logger in trainer.loggers:
-                logger.log_metrics({STOPPED_EARLY: 1.0}, state.step)
+                logger.log_metrics({STOPPED_EARLY: 1.0}, pl_module.step)
 
     def _require_metrics(self, trainer: Trainer) -> None:
         """After a step and its evaluation, every metric has had its turn."""
@@ -190,19 +193,20 @@ class Conductor(Checkpoint):
                     f"The run has, among others: {', '.join(close[:8])}."
                 )
 
-    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        state = self._state if self._rescuers and self._logged_step is not None else None
-        if state is None or not state.step:
+    def on_exception(self, trainer: Trainer, pl_module: "CraftModule", exception: BaseException) -> None:
+        if not self._rescuers or self._logged_step is None or not pl_module.step:
             return
-        if self._updated_from == state.step:
-            log.warning("save_on_exception saves nothing: step %d is only partly applied.", state.step + 1)
+        if self._updated_from == pl_module.step:
+            log.warning(
+                "save_on_exception saves nothing: step %d is only partly applied.", pl_module.step + 1
+            )
         elif trainer.world_size > 1 and not isinstance(exception, RunStopped):
             log.warning("save_on_exception saves nothing: the other ranks know nothing of this fault.")
         else:
-            if self._logged_step == state.step:
-                state.method_memory = self._memory  # Less what the broken step has added.
+            if self._logged_step == pl_module.step:
+                pl_module.method_memory = self._memory  # Less what the broken step has added.
                 for checkpoints in self._own:
-                    checkpoints.save(trainer, state)
+                    checkpoints.save(trainer, pl_module)
             for saver in self._rescuers:
                 private.save_beside_best(saver, trainer)
 
@@ -211,7 +215,7 @@ def _stopped_early(trainer: Trainer) -> bool:
     return any(callback.stopping_reason.value for callback in trainer.early_stopping_callbacks)
 
 
-def why_stopped(trainer: Trainer) -> str:
+def why_stopped(trainer: Trainer, last: Path) -> str:
     """For a run that has ended before its last step without a fault."""
     for callback in trainer.early_stopping_callbacks:
         if callback.stopping_reason.value:
@@ -220,5 +224,4 @@ def why_stopped(trainer: Trainer) -> str:
     timers = [callback for callback in trainer.callbacks if isinstance(callback, Timer)]  # type: ignore[attr-defined]
     timed_out = any((left := timer.time_remaining()) is not None and left <= 0 for timer in timers)
     cause = "The time limit is reached." if timed_out else "A callback has asked to stop."
-    last = RunState.of(trainer.lightning_module).folder.last_checkpoint
     return f"{cause} To go on, add ckpt_path={last}" if last.exists() else cause

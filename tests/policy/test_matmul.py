@@ -5,17 +5,17 @@ import torch
 from ragged_turns import gradients, load, ragged
 from support import relative_error
 
-from craft.policy import head, products
-from craft.policy.head import Wanted
+from craft.policy import head, matmul
+from craft.policy.head import ScoreRequest
 
 pytestmark = pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="This PyTorch has no oneDNN")
 
 
 @pytest.fixture
 def calls(monkeypatch):
-    multiply, calls = products.onednn_product, []
-    monkeypatch.setattr(products, "HAS_FASTER_PRODUCT", True)
-    monkeypatch.setattr(products, "onednn_product", lambda *both: (calls.append(1), multiply(*both))[1])
+    multiply, calls = matmul.onednn_product, []
+    monkeypatch.setattr(matmul, "HAS_FASTER_PRODUCT", True)
+    monkeypatch.setattr(matmul, "onednn_product", lambda *both: (calls.append(1), multiply(*both))[1])
     return calls
 
 
@@ -25,12 +25,12 @@ def calls(monkeypatch):
 def test_a_policy_gives_the_same_numbers(options, calls, tiny_model, monkeypatch):
     monkeypatch.setitem(head.LOGITS_PER_CHUNK, "cpu", 320 * 17)
     plain, pairs = load(tiny_model(), **options), ragged(0, 4)
-    expected = plain(pairs, Wanted(0.7, True))
+    expected = plain(pairs, ScoreRequest(0.7, True))
     slopes = gradients(plain, expected)
     assert not calls
-    monkeypatch.setattr(products, "LARGE_WEIGHT", 1000)
+    monkeypatch.setattr(matmul, "LARGE_WEIGHT", 1000)
     policy = load(tiny_model(), **options)
-    found = policy(pairs, Wanted(0.7, True))
+    found = policy(pairs, ScoreRequest(0.7, True))
     assert not calls if "dtype" in options else len(calls) >= 2 * 7 + 1
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5)
     for ours, theirs in zip(gradients(policy, found), slopes, strict=True):
@@ -41,7 +41,7 @@ def test_a_policy_gives_the_same_numbers(options, calls, tiny_model, monkeypatch
 def test_any_batch_shape_works_and_the_output_may_be_changed_in_place(shape, calls):
     torch.manual_seed(0)
     inputs = [torch.randn(size, requires_grad=True) for size in ((*shape, 512), (512, 512))]
-    found, expected = (linear(*inputs).mul_(0.1) for linear in (products.linear, torch.nn.functional.linear))
+    found, expected = (linear(*inputs).mul_(0.1) for linear in (matmul.linear, torch.nn.functional.linear))
     assert bool(calls) == (shape != (0,))
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)
     ours, theirs = (torch.autograd.grad(output.sum(), inputs) for output in (found, expected))

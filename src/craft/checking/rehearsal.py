@@ -7,42 +7,40 @@ import time
 import uuid
 import zlib
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
-from lightning import Callback, LightningModule, Trainer, seed_everything
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from omegaconf import DictConfig
 
-from craft.callbacks.controller import PhaseController
-from craft.callbacks.signals import StopOnSignal
+from craft.callbacks.attachments import Attachments
+from craft.checking.data_checks import Result, Verdict
 from craft.cluster.gauge import Gauge
 from craft.cluster.toolchain import versions
-from craft.config import read_settings
 from craft.config.composing import instantiate_all
-from craft.datamodules.rollouts import Rollouts
+from craft.datamodules.player import Rollouts
 from craft.datamodules.worst_case import STEPS, WorstCase
 from craft.errors import CraftError
 from craft.experiment import Experiment
-from craft.learning.batching import MAX_SHARING
 from craft.learning.update import MAX_SAMPLER_GAP
 from craft.lit_module import CraftModule
 from craft.planning.estimate import GIB, Workload
-from craft.planning.findings import Report, Status
 from craft.planning.memory import USABLE, Capacity, Fit
 from craft.planning.projection import Projection
 from craft.planning.remedies import PHASES, remedies
+from craft.policy.model import Policy
 from craft.policy.weights import local
+from craft.runs.checkpoint import lay_out_moments, restore_weights
 from craft.runs.folder import RunFolder
-from craft.state import RunState
-from craft.training import make_trainer
+from craft.training import trainer_for
 
 log = logging.getLogger(__name__)
 
 
 @torch.no_grad()
-def _reload(trainer: Trainer, path: Path) -> None:
+def _reload(trainer: Trainer, policy: Policy, path: Path) -> None:
     """As a resume does, into weights that hold nothing of what was saved."""
     (optimizer,), strategy = trainer.optimizers, trainer.strategy
     weights = optimizer.param_groups[0]["params"]
@@ -57,8 +55,8 @@ def _reload(trainer: Trainer, path: Path) -> None:
     for weight in weights:
         local(weight).zero_()
     checkpoint = strategy.load_checkpoint(path)
-    trainer.lightning_module.on_load_checkpoint(checkpoint)
-    strategy.load_model_state_dict(checkpoint)
+    restore_weights(policy, checkpoint)
+    lay_out_moments(checkpoint, policy)
     strategy.load_optimizer_state_dict(checkpoint)
     if sums() != saved:
         raise CraftError(
@@ -69,20 +67,21 @@ def _reload(trainer: Trainer, path: Path) -> None:
 class _Rehearsal(Callback):
     """Measures on every rank. `reports` then sets the figures against the run that was asked for."""
 
-    def __init__(self, data: WorstCase, workload: Workload, savers: list[Checkpoint]) -> None:
-        self._data, self._state, self._workload, self._savers = data, data.state, workload, savers
+    def __init__(self, workload: Workload, savers: list[Checkpoint]) -> None:
+        self._workload, self._savers = workload, savers
         self._steps: list[dict[str, float]] = []
         self._saving = self._saved_bytes = 0.0
         self.gauge: Gauge | None = None
 
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._state.folder.path = trainer.strategy.broadcast(self._state.folder.path)
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        self._module: CraftModule = pl_module
+        self._data: WorstCase = trainer.datamodule  # type: ignore[attr-defined]
         gauge = self.gauge = Gauge(trainer.strategy.root_device)
-        self._state.status.listeners.append(lambda phase, *_: gauge.enter(PHASES.get(phase, phase)))
+        self._module.status.listeners.append(lambda phase, *_: gauge.enter(PHASES.get(phase, phase)))
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         kinds = ("a real one", "the longest prompts and replies", "the fullest micro-batches")
-        log.info("Rehearsing step %d of %d: %s.", self._state.step + 1, STEPS, kinds[self._state.step])
+        log.info("Rehearsing step %d of %d: %s.", self._module.step + 1, STEPS, kinds[self._module.step])
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: object, batch: Rollouts, batch_idx: int
@@ -91,25 +90,25 @@ class _Rehearsal(Callback):
         self._steps.append(batch.metrics | {"turns": sum(len(episode.turns) for episode in played)})
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        state, path, started = self._state, self._state.folder.last_checkpoint, time.perf_counter()
+        module, path, started = self._module, self._module.run.last_checkpoint, time.perf_counter()
         if self._savers:
-            state.status.report("checkpoint", 0, 1)
+            module.status.report("checkpoint", 0, 1)
             trainer.save_checkpoint(path, weights_only=False)
             self._saving = time.perf_counter() - started
             if not path.is_file():
                 raise CraftError(
-                    f"Rank {state.ranks.rank} does not see {path}. All nodes must share run_dir."
+                    f"Rank {module.scorer.ranks.rank} does not see {path}. All nodes must share run_dir."
                 )
             self._saved_bytes = path.stat().st_size
-            state.status.report("loading", 0, 1)
-            _reload(trainer, path)
+            module.status.report("loading", 0, 1)
+            _reload(trainer, module.policy, path)
         assert self.gauge is not None
         self.gauge.enter("end")
         self.gauge.close()
-        self._held = state.ranks.gather((dict(self.gauge.gpu), dict(self.gauge.ram)))
-        self._fit = Fit.choose(self._workload, Capacity.find(self._workload.hardware, state.ranks))
+        self._held = module.scorer.ranks.gather((dict(self.gauge.gpu), dict(self.gauge.ram)))
+        self._fit = Fit.choose(self._workload, Capacity.find(self._workload.hardware, module.scorer.ranks))
 
-    def reports(self) -> Iterator[tuple[str, Status, str]]:
+    def reports(self) -> Iterator[tuple[str, Verdict, str]]:
         yield "measured", *self._memory()
         yield "gap", *self._gap()
         if skipped := sum(step.get("update/skipped", 0) for step in self._steps):
@@ -119,7 +118,7 @@ class _Rehearsal(Callback):
             yield "checkpoint", "ok", f"{size} written in {self._saving:.1f} s, and read back unchanged"
         yield "time", "ok", str(self._projection())
 
-    def _memory(self) -> Report:
+    def _memory(self) -> Result:
         fit, run = self._fit, self._workload
         gpu, expected, here = fit.capacity.gpu, fit.expected, len(run.hardware.devices)
         lines = [
@@ -141,7 +140,7 @@ class _Rehearsal(Callback):
         advice = ", ".join(remedies(run.settings, run.hardware, run.sampler, fit.plan, tight))
         return "warn", "\n".join([*lines, f"A GPU is nearly full in {' and '.join(tight)}. Try {advice}."])
 
-    def _gap(self) -> Report:
+    def _gap(self) -> Result:
         mean, most = (
             max(step.get(f"sampler/{name}", 0) for step in self._steps)
             for name in ("logp_gap", "logp_gap_max")
@@ -152,7 +151,11 @@ class _Rehearsal(Callback):
         return "ok", text
 
     def _projection(self) -> Projection:
-        settings, experiment, ranks = self._workload.settings, self._state.experiment, self._state.ranks.size
+        settings, experiment, ranks = (
+            self._workload.settings,
+            self._module.experiment,
+            self._module.scorer.ranks.size,
+        )
         at_once = math.ceil(settings.rollout.tasks_per_step / ranks) * settings.rollout.group_size
         rounds = math.ceil(len(experiment.val_tasks) / ranks / at_once)
         saves = sum(math.ceil(settings.steps / getattr(saver, "every", 1)) for saver in self._savers)
@@ -162,44 +165,35 @@ class _Rehearsal(Callback):
             full=self._steps[1],
             depth=self._data.depth,
             draws=1 + experiment.method.resamplings,
-            evaluation=rounds * len(self._data.real.val_dataloader()),
+            evaluation=rounds * len(self._data.val_dataloader()),
             saving=saves * self._saving,
         )
 
 
-def rehearse(config: DictConfig) -> Iterator[tuple[str, Status, str]]:
+def rehearse(config: DictConfig) -> Iterator[tuple[str, Verdict, str]]:
     """Every rank calls it, and the first gets the reports. Loggers and the run's callbacks stay out."""
-    settings = read_settings(config)
-    callbacks = instantiate_all("callbacks", settings.callbacks, Callback)
     experiment = Experiment.from_config(config)
-    workload = Workload.of(experiment)
+    settings, workload = experiment.settings, Workload.of(experiment)
     yield "versions", "ok", "\n".join(versions(experiment.hardware.devices[0]))
 
     # On the run's own file system, which has the room and which all nodes see.
     wanted = Path(settings.run_dir or "runs").expanduser().resolve()
     parent = next(folder for folder in (wanted, *wanted.parents) if folder.exists())
-    folder = RunFolder(parent / f"craft-rehearsal-{uuid.uuid4().hex[:8]}")
-    state = RunState(replace(experiment, settings=settings.model_copy(update={"steps": STEPS})), folder)
-    data = WorstCase(state, MAX_SHARING, workload.shape.shares_prefixes)
-    rehearsal = _Rehearsal(data, workload, [found for found in callbacks if isinstance(found, Checkpoint)])
-    law = experiment.method.control_law
-    trainer = make_trainer(
-        state.experiment,
-        callbacks=[StopOnSignal(state.status), *([PhaseController(law)] if law else []), rehearsal],
-        logger=False,
-        enable_checkpointing=False,
-        limit_val_batches=0,
-        max_time=None,
-        profiler=None,
+    run = RunFolder(parent / f"craft-rehearsal-{uuid.uuid4().hex[:8]}")
+    callbacks = instantiate_all("callbacks", settings.callbacks, Callback).values()
+    rehearsal = _Rehearsal(workload, [found for found in callbacks if isinstance(found, Checkpoint)])
+    module = CraftModule(experiment, run, Attachments(settings.unattended(), run, [rehearsal]))
+    data = WorstCase(
+        module.player, lambda: module.scorer.plan.micro_batch_tokens, workload.shape.shares_prefixes
     )
-    seed_everything(settings.seed % 2**32, verbose=False)
     try:
-        trainer.fit(CraftModule(state), datamodule=data)
+        with trainer_for(
+            module, max_epochs=STEPS, limit_val_batches=0, max_time=None, profiler=None
+        ) as trainer:
+            trainer.fit(module, data)
     finally:
         if rehearsal.gauge:
             rehearsal.gauge.close()
-        experiment.sampler.close()
-        folder.close()
-        shutil.rmtree(folder.path, ignore_errors=True)  # On any rank: a failure may cut the first one short.
+        shutil.rmtree(run.path, ignore_errors=True)  # On any rank: a failure may cut the first one short.
     if trainer.is_global_zero:
         yield from rehearsal.reports()

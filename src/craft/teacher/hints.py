@@ -24,7 +24,7 @@ class Hints:
             else:
                 continue
             for turn, ids in zip(episode.turns, prompts, strict=True):
-                turn.teacher_prompt_ids = ids
+                turn.teacher.prompt_ids = ids
 
     def text(self, group: Group, episode: Episode) -> str | None:
         if self.kind == "skills" and self.skills:

@@ -49,7 +49,7 @@ class _Linear(nn.Linear):
         return linear(input, self.weight, self.bias)
 
 
-def use_faster_products(model: nn.Module) -> None:
+def use_faster_matmul(model: nn.Module) -> None:
     for module in model.modules():
         if type(module) is nn.Linear and module.weight.numel() >= LARGE_WEIGHT:
             module.__class__ = _Linear

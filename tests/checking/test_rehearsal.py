@@ -11,11 +11,11 @@ import requests
 import torch
 from support import free_port, metrics, run
 
+from craft.checking.rehearsal import rehearse
 from craft.config import compose
 from craft.errors import CraftError
 from craft.lit_module import CraftModule
-from craft.runs import strategies
-from craft.saved.rehearsal import rehearse
+from craft.runs import checkpoint as checkpoint_file
 
 SMALL = [
     "prompt.max_tokens=256",
@@ -74,14 +74,14 @@ def test_it_cannot_be_for_another_machine(flag, craft, capsys):
 
 @pytest.mark.slow
 def test_a_checkpoint_that_does_not_come_back_is_noticed(quick, tmp_path, monkeypatch):
-    write = strategies.write_checkpoint
+    write = checkpoint_file.write_checkpoint
 
     def write_wrongly(checkpoint, path):
         moments = checkpoint["optimizer_states"][0]["state"][0]
         moments["exp_avg"] = 2 * moments["exp_avg"]
         write(checkpoint, path)
 
-    monkeypatch.setattr(strategies, "write_checkpoint", write_wrongly)
+    monkeypatch.setattr(checkpoint_file, "write_checkpoint", write_wrongly)
     with pytest.raises(CraftError, match="did not give back"):
         list(rehearse(compose([*quick, *SMALL, f"run_dir={tmp_path}/run"])))
     assert not any(tmp_path.iterdir())

@@ -1,0 +1,1 @@
+"""The work of `craft check`: whether a run will start, and a rehearsal of it."""

@@ -1,0 +1,190 @@
+"""The work of `craft check`: the steps by which a run starts, each reported, and none ending the rest."""
+
+import importlib.util
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from craft.callbacks import Checkpoints
+from craft.callbacks.attachments import Attachments
+from craft.checking.data_checks import DataChecks, Result, Verdict
+from craft.cluster.hardware import Hardware
+from craft.cluster.ranks import Ranks
+from craft.errors import CraftError
+from craft.experiment import Experiment
+from craft.planning.estimate import GIB, Workload
+from craft.planning.memory import Capacity, Fit
+from craft.planning.shape import Shape
+from craft.policy.families import why_no_sharing
+from craft.runs.folder import RunFolder
+from craft.samplers.vllm import VllmSampler
+
+SKILL_TOKENS = 1024
+"""Allowed for skills where there are no tasks to look them up for."""
+
+
+# Each topic, with those that must have passed before it can be checked.
+_NEEDS = {
+    "run_dir": (),
+    "callbacks": ("run_dir",),
+    "method": (),
+    "hardware": (),
+    "model": (),
+    "data": (),
+    "examples": ("data",),
+    "retriever": ("data",),
+    "skills": ("method",),
+    "prompts": ("model", "data", "skills"),
+    "teacher": ("model", "skills"),
+    "sampler": ("model",),
+    "resume": ("run_dir", "prompts", "teacher"),
+    "disk": ("callbacks", "method", "model"),
+    "memory": ("hardware", "teacher", "sampler"),
+}
+
+
+class Checks(DataChecks):
+    def __init__(
+        self, config: DictConfig, gpu_memory: float | None, data: bool, rehearsing: bool = False
+    ) -> None:
+        super().__init__(Experiment(config), data)
+        self._gpu_memory, self._rehearsing = gpu_memory, rehearsing
+        self._passed: set[str] = set()
+
+    def run(self) -> Iterator[tuple[str, Verdict, str]]:
+        for topic, needs in _NEEDS.items():
+            try:
+                lacking = [need for need in needs if need not in self._passed]
+                result: Result | None = (
+                    ("skip", f"needs the {lacking[0]}") if lacking else getattr(self, f"_{topic}")()
+                )
+            except CraftError as error:
+                result = "FAIL", str(error)
+            if not result or result[0] in ("ok", "warn"):
+                self._passed.add(topic)
+            elif topic == "prompts":  # The rest can do with an allowance for skills.
+                allowance = SKILL_TOKENS if "skills" in self._passed and self._experiment.skills else 0
+                self._experiment.max_prompt_tokens = self._settings.prompt.max_tokens + allowance
+            if result:
+                yield topic, *result
+
+    def _run_dir(self) -> Result | None:
+        """First, as an old run's checkpoint may hold settings for the rest."""
+        given, config = self._settings, self._experiment.config.copy()
+        self._run = RunFolder.choose(config, {})
+        self._experiment = Experiment(config)
+        self._run.check_free()
+        return ("ok", str(self._run.path)) if given.run_dir or self._run.resumed else None
+
+    def _callbacks(self) -> Result:
+        attached = self._attachments = Attachments(self._settings, self._run)
+        built = *attached.callbacks.values(), *attached.loggers, *self._experiment.metrics.values()
+        return "ok", ", ".join(type(each).__name__ for each in built) or "none"
+
+    def _method(self) -> Result:
+        return "ok", type(self._experiment.method).__name__
+
+    def _hardware(self) -> Result:
+        trainer, planned = self._settings.trainer, 0
+        if self._gpu_memory:
+            if trainer.accelerator == "cpu":
+                raise CraftError("--gpu-memory plans for GPUs, and this run uses the CPU. Add trainer=gpu.")
+            devices = trainer.devices
+            planned = (
+                max(devices) + 1 if isinstance(devices, list) else 1 if devices == "auto" else abs(devices)
+            )
+        hardware = self._experiment.hardware = Hardware.find(trainer, planned)
+        text = (
+            f"{hardware.nodes} x {len(hardware.devices)} {'GPU' if hardware.on_gpu else 'CPU process'}, "
+            f"strategy {hardware.strategy}, passes in {str(hardware.dtype).removeprefix('torch.')}"
+        )
+        if not hardware.on_gpu and trainer.accelerator != "cpu":
+            return "warn", f"{text}\nPyTorch sees no GPU. To plan for some, add --gpu-memory GIB."
+        return "ok", text + (f" (planned, {self._gpu_memory:g} GiB each)" if planned else "")
+
+    def _model(self) -> Result:
+        model, source = self._settings.model, self._experiment.source
+        shape = self._shape = Shape.of(source.config, model)
+        text = f"{model.path}: {shape.parameters:,} parameters, {shape.trained:,} trained"
+        if (
+            not self._gpu_memory
+            and source.folder == Path(model.path).expanduser()
+            and not source.weight_files()
+        ):
+            return "FAIL", f"model.path={model.path} has no weights."
+        if model.share_prefixes and (reason := why_no_sharing(source.config)):
+            return "warn", f"{text}\nPrefixes are not shared, so steps are slower: {reason}."
+        return "ok", text
+
+    def _teacher(self) -> Result | None:
+        teacher = self._settings.teacher
+        text = f"weights: {teacher.path or teacher.weights}; hint: {teacher.hint}"
+        return ("ok", text) if self._experiment.teacher else None
+
+    def _sampler(self) -> Result:
+        sampler = self._experiment.sampler
+        if "hardware" not in self._passed:
+            return "skip", "needs the hardware"
+        absent = isinstance(sampler, VllmSampler) and importlib.util.find_spec("vllm") is None
+        if self._gpu_memory and absent and self._experiment.hardware.ranks % sampler.tensor_parallel == 0:  # type: ignore[attr-defined]
+            sampler.check_model(self._experiment.source)
+            return "warn", "vLLM is not installed here. The planned machine needs it."
+        self._experiment.check_sampler()
+        return "ok", type(sampler).__name__
+
+    def _resume(self) -> Result | None:
+        if not self._run.resumed:
+            return None
+        if not self._experiment.source.weight_files():
+            return "skip", "needs the base model's weights"
+        self._run.describe(self._experiment.description(), self._experiment.identity())
+        self._run.check_resume()
+        return "ok", f"from step {self._run.start_step}"
+
+    def _disk(self) -> Result:
+        run, shape = self._run, self._shape
+        averaged = self._settings.teacher.weights == "ema" and self._experiment.method.needs_teacher
+        size = shape.checkpoint_bytes + 4 * shape.trained * averaged
+        savers = [
+            callback for callback in self._attachments.callbacks.values() if isinstance(callback, Checkpoints)
+        ]
+        steps = range(run.start_step + 1, self._settings.steps + 1)
+        kept = sum(step % saver.keep_every == 0 for saver in savers if saver.keep_every for step in steps)
+        # The old checkpoint stays until the new one is whole. The newest kept one is a link to it.
+        copies = max(2, kept + 1) - run.last_checkpoint.exists() if savers else 0
+        text = f"{_gib(copies * size)} for {copies} checkpoints of {_gib(size)}"
+        if self._gpu_memory:
+            return "ok", f"the planned machine needs {text}"
+        folder = next(folder for folder in (run.path, *run.path.parents) if folder.exists())
+        if not folder.is_dir() or not os.access(folder, os.W_OK):
+            raise CraftError(f"Cannot write to {run.path}: {folder} is not a writable folder.")
+        free = shutil.disk_usage(folder).free
+        return "ok" if copies * size <= free else "FAIL", f"{text}; {_gib(free)} are free in {folder}"
+
+    def _memory(self) -> Result:
+        workload = Workload.of(self._experiment)
+        if self._gpu_memory:
+            capacity = Capacity(self._gpu_memory * GIB, None)
+        else:
+            capacity = Capacity.find(workload.hardware, Ranks())
+        fit = Fit.choose(workload, capacity)
+        plan, problem = fit.plan, fit.problem()
+        head = f"{plan}, prompts of {self._experiment.max_prompt_tokens:,} tokens"
+        if capacity.gpu and isinstance(workload.sampler, VllmSampler):
+            head += f", vLLM takes {plan.sampler_fraction:.2f} of each GPU in rollouts"
+        lines = [head, f"{'GiB':<10} {'each GPU' if capacity.gpu else 'process':>8} {'node RAM':>9}"]
+        for phase, host in fit.estimate.host.items():
+            parts = sorted(fit.estimate.device.get(phase, {}).items(), key=lambda part: -part[1])
+            listed = ", ".join(f"{name} {size / GIB:.1f}" for name, size in parts if size >= GIB / 20)
+            need = f"{fit.phases[phase] / GIB:.1f}" if parts else "-"
+            lines.append(f"{phase:<10} {need:>8} {host / GIB:9.1f}  {listed}".rstrip())
+        if not problem:
+            return "ok", "\n".join(lines)
+        return "warn" if self._rehearsing else "FAIL", "\n".join([*lines, problem])  # A rehearsal will tell.
+
+
+def _gib(size: float) -> str:
+    return f"{size / GIB:,.1f} GiB" if size >= GIB else f"{size / 2**20:.1f} MiB"

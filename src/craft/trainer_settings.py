@@ -1,0 +1,119 @@
+"""What a run asks of a Trainer, and what it takes over from one that a user has made."""
+
+from typing import Any
+
+from lightning import Trainer
+from lightning.pytorch import callbacks
+from lightning.pytorch.plugins import TorchCheckpointIO
+from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
+
+from craft.cluster.allocator import keep_freed_memory
+from craft.cluster.hardware import Hardware
+from craft.errors import CraftError
+from craft.experiment import Experiment
+from craft.policy.families import may_leave_weights_unused
+from craft.runs.checkpoint import CheckpointFile
+from craft.runs.lightning_private import forbid_requeue
+from craft.runs.strategies import Sharded, make_strategy
+
+_PASSED_ON = {"benchmark", "detect_anomaly", "deterministic", "max_time", "profiler"}
+_FOR_FSDP = 'craft.build("trainer=fsdp", ...) with Trainer(**module.trainer_arguments())'
+_UNFIT_CALLBACKS = {
+    callbacks.StochasticWeightAveraging: "teacher=ema",
+    callbacks.WeightAveraging: "teacher=ema",
+    callbacks.LearningRateFinder: "a sweep over update.lr",
+    callbacks.BatchSizeFinder: "update.micro_batch_tokens",
+    callbacks.OnExceptionCheckpoint: "ModelCheckpoint(save_on_exception=True)",
+}
+
+
+def trainer_arguments(experiment: Experiment) -> dict[str, Any]:
+    hardware = experiment.hardware
+    return experiment.settings.trainer.model_dump(include=_PASSED_ON) | {
+        "accelerator": hardware.devices[0].type,
+        "devices": [device.index for device in hardware.devices]
+        if hardware.on_gpu
+        else len(hardware.devices),
+        "num_nodes": hardware.nodes,
+        "strategy": make_strategy(hardware, may_leave_weights_unused(experiment.source.config)),
+        "max_epochs": experiment.settings.steps,
+    }
+
+
+def _refuse_unfit(trainer: Trainer, experiment: Experiment) -> None:
+    strategy, sharded = trainer.strategy, isinstance(trainer.strategy, Sharded)
+    known = isinstance(strategy, SingleDeviceStrategy | DDPStrategy | Sharded) and not isinstance(
+        strategy, DeepSpeedStrategy
+    )
+    forks = type(strategy.launcher).__name__ == "_MultiProcessingLauncher"
+    faults = {
+        # The policy casts its own passes, so that credit and losses stay in float32.
+        "precision": (trainer.precision != "32-true", "the override trainer.precision=bf16-mixed"),
+        "accumulate_grad_batches": (trainer.accumulate_grad_batches != 1, "update.mini_batch_turns"),
+        "gradient_clip_val": (trainer.gradient_clip_val, "update.max_grad_norm"),
+        "overfit_batches": (trainer.overfit_batches, "fewer rows"),  # type: ignore[attr-defined]
+        "limit_train_batches": (trainer.limit_train_batches != 1, "max_epochs, as an epoch is one step"),
+        "limit_val_batches": (trainer.limit_val_batches not in (0, 1), "evaluation.max_tasks"),
+        "val_check_interval": (trainer.val_check_interval != 1, "evaluation.every"),
+        "accelerator": (strategy.root_device.type not in ("cpu", "cuda"), 'accelerator="cpu"'),
+        "strategy": (forks or not known, f'strategy="ddp" in a script, or {_FOR_FSDP}'),
+    }
+    for name, (unfit, instead) in faults.items():
+        if unfit:
+            raise CraftError(f"craft cannot train under this Trainer's `{name}`. Use {instead} instead.")
+    for kind, instead in _UNFIT_CALLBACKS.items():
+        if any(isinstance(callback, kind) for callback in trainer.callbacks):  # type: ignore[attr-defined]
+            raise CraftError(f"craft cannot train with {kind.__name__}. Use {instead} instead.")
+    if experiment.settings.trainer.strategy == "fsdp" and not sharded:
+        raise CraftError(f"The config asks for FSDP, and this Trainer does not shard. Use {_FOR_FSDP}.")
+
+
+def _take_hardware(trainer: Trainer, experiment: Experiment) -> None:
+    strategy, on_gpu = trainer.strategy, trainer.strategy.root_device.type == "cuda"
+    given = {
+        "accelerator": "gpu" if on_gpu else "cpu",
+        "devices": trainer.device_ids if on_gpu else trainer.num_devices,
+        "num_nodes": trainer.num_nodes,
+        "strategy": "fsdp"
+        if isinstance(strategy, Sharded)
+        else "ddp"
+        if isinstance(strategy, DDPStrategy)
+        else "auto",
+    }
+    hardware = Hardware.find(experiment.settings.trainer.model_copy(update=given))
+    if hardware != experiment.hardware:
+        experiment.override({"trainer": given})
+        experiment.hardware = hardware
+        experiment.check_sampler()
+    if not on_gpu and hardware.strategy != "fsdp":  # Its buffers would leave gaps of gigabytes.
+        keep_freed_memory()
+
+
+def _take_evaluation(trainer: Trainer, experiment: Experiment) -> None:
+    evaluation: dict[str, object] = {} if trainer.num_sanity_val_steps else {"before_training": False}
+    if trainer.check_val_every_n_epoch not in (1, None):
+        evaluation["every"] = trainer.check_val_every_n_epoch
+    experiment.override({"evaluation": evaluation})
+
+
+def _take_steps(trainer: Trainer, experiment: Experiment) -> None:
+    if limits := [limit for limit in (trainer.max_epochs, trainer.max_steps) if limit and limit > 0]:
+        experiment.override({"steps": min(limits)})
+    else:
+        trainer.fit_loop.max_epochs = experiment.settings.steps
+    trainer.check_val_every_n_epoch = experiment.settings.evaluation.every or experiment.settings.steps
+
+
+def adopt(trainer: Trainer, experiment: Experiment, is_new: bool) -> None:
+    """The Trainer rules the devices and the number of steps. Its other settings are made to fit a step."""
+    _refuse_unfit(trainer, experiment)
+    _take_hardware(trainer, experiment)
+    if is_new:  # Later it holds the run's own values.
+        _take_evaluation(trainer, experiment)
+    if trainer.state.fn == "fit":
+        _take_steps(trainer, experiment)
+    trainer.log_every_n_steps = 1  # type: ignore[attr-defined]
+    trainer.validate_loop.inference_mode = False  # FSDP and the samplers keep tensors for training.
+    if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+        trainer.strategy.checkpoint_io = CheckpointFile()
+    forbid_requeue(trainer)
