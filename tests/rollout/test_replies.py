@@ -5,7 +5,7 @@ from scripted import Speaker, ids_of, loop_for, prompter_for, tokenizer_with
 from support import CHATML
 
 from craft.config import build, compose, read_settings
-from craft.envs import Environment, Observation, Task
+from craft.envs import Environment, Observation, Task, without_reasoning
 from craft.envs.reply import Reply
 from craft.rollout.loop import Job
 
@@ -88,3 +88,34 @@ def test_no_shipped_environment_plays_what_the_reasoning_quotes(overrides, form)
     prefilled.prefill = "<think>\n"
     for response in (f"<think>{thought}</think>{act}", prefilled):
         assert env.parse(response).text == env.parse(act).text and "right" in env.parse(act).text
+
+
+@pytest.mark.parametrize(
+    ("response", "rest"),
+    [
+        ("[think]", "[think]"),
+        ("[THINK]", "[THINK]"),
+        ("<think>five letters</think>I guess [THINK].", "I guess [THINK]."),
+        ("<action>search[think] again</action>", "<action>search[think] again</action>"),
+        ("<think>a</think><answer>a <think> tag</answer>", "<answer>a <think> tag</answer>"),
+        ("In <action> tags. <think>not <action>a</action></think>", "In <action> tags. "),
+        ("[THINK]not [crane], but", ""),
+    ],
+)
+def test_an_action_that_looks_like_a_mark_of_reasoning_stays(response, rest):
+    assert without_reasoning(response) == rest
+
+
+def test_reasoning_that_only_a_later_prompt_opens_hides_stop_text_there(tiny_model):
+    class Twice(Once):
+        def play(self, task):
+            yield Observation("first")
+            yield from super().play(task)
+
+    opens = "{% if add_generation_prompt and messages | length > 1 %}<think>\n{% endif %}"
+    tokenizer, env = tokenizer_with(tiny_model(), CHATML + opens), Twice()
+    second = f"{QUOTE}</think><action>look</action>"
+    job = Job(env.tasks("train")[0], 0, script=[ids_of(tokenizer, "<action>go</action>")])
+    loop = loop_for(env, prompter_for(tokenizer, require_think=True), Speaker(tokenizer, second, env.stop))
+    turns = loop.run([job]).episodes[0].turns
+    assert [(turn.action, turn.valid) for turn in turns] == [("go", False), ("look", True)]

@@ -4,15 +4,24 @@ import re
 
 from craft.episode import Message
 
-_REASONING_TAGS = [
-    ("<think>", "</think>"),
-    ("[THINK]", "[/THINK]"),  # Mistral
+_THINK = ("<think>", "</think>")
+_MISTRAL = ("[THINK]", "[/THINK]")
+_MARKS = [
+    _THINK,
+    _MISTRAL,
     ("<|channel>thought", "<channel|>"),  # Gemma 4
     ("<|channel|>analysis<|message|>", "<|end|>"),  # gpt-oss
 ]
-_REASONING = re.compile(
-    "|".join(rf"{re.escape(start)}(.*?)(?:{re.escape(end)}\s*|\Z)" for start, end in _REASONING_TAGS),
-    re.DOTALL | re.IGNORECASE,
+_CLOSED = [rf"{re.escape(start)}.*?{re.escape(end)}\s*" for start, end in _MARKS]
+_UNCLOSED = [
+    *(rf"{re.escape(start)}.*" for start, end in _MARKS if (start, end) != _MISTRAL),
+    r"\A\s*(?-i:\[THINK\])\s*\S.*",  # Anywhere else it is a word in brackets, as games take their moves.
+]
+_ACTION = r"(?P<action><(?P<tag>action|answer|search|tool_call)>(?:(?!<(?P=tag)>).)*?</(?P=tag)>)"
+_ACTION_OR_REASONING = re.compile("|".join([_ACTION, *_CLOSED, *_UNCLOSED]), re.DOTALL | re.IGNORECASE)
+_FROM_A_MARK = re.compile("|".join(rf"{re.escape(start)}.*" for start, _ in _MARKS), re.DOTALL)
+_LAST_MARKS = re.compile(
+    "|".join(rf"{re.escape(start)}\s*(?:{re.escape(end)}\s*)?\Z" for start, end in _MARKS)
 )
 
 
@@ -20,27 +29,38 @@ class Reply(str):
     """A whole response, as `parse` is given it."""
 
     prefill: str = ""
-    """The reasoning that the chat template opened for it."""
+    """The reasoning that the chat template wrote for it, which may still be open."""
     message: Message
     """With the tool calls parsed, where the task has tools."""
     problem: str = ""
     """Why they could not be."""
 
 
-def _from_its_start(text: str) -> str:
-    return text.prefill + text if isinstance(text, Reply) else text
-
-
 def without_reasoning(text: str) -> str:
-    """Where an action is looked for. Reasoning that is never closed takes all the rest."""
-    return _REASONING.sub("", _from_its_start(text))
+    """Where an action is looked for. Reasoning that is never closed takes all the rest.
+
+    Inside the tags of an action, a mark of reasoning is text.
+    """
+    whole = text.prefill + text if isinstance(text, Reply) else text
+    return _ACTION_OR_REASONING.sub(lambda found: found["action"] or "", whole)
 
 
-def reasoning_in(text: str) -> str:
-    return "\n".join("".join(block) for block in _REASONING.findall(_from_its_start(text))).strip()
+def split_reasoning(reply: Reply) -> tuple[str, str]:
+    """The reasoning that the reply begins with, and all the rest as it was written."""
+    start, end = next((marks for marks in _MARKS if reply.prefill.startswith(marks[0])), _THINK)
+    blocks, rest = [], reply.prefill + reply
+    while rest.lstrip().startswith(start):
+        block, _, rest = rest.lstrip().removeprefix(start).partition(end)
+        blocks.append(block)
+        rest = rest.lstrip()
+    return "\n".join(blocks).strip(), rest
 
 
-def open_reasoning(text: str) -> str:
-    """The reasoning that `text` begins and does not close, as some templates do for the model."""
-    blocks = (found[0] for found in _REASONING.finditer(text + "\0") if found[0].endswith("\0"))
-    return next(blocks, "\0")[:-1]
+def prefill_in(prompt_end: str, closing: str) -> str:
+    """The reasoning that a prompt ends with. `closing` is what its template writes after a user's message.
+
+    After another kind of message, or under a row's own options, the template may write something else.
+    """
+    if (usual := _FROM_A_MARK.search(closing)) and prompt_end.endswith(usual[0]):
+        return usual[0]
+    return found[0] if (found := _LAST_MARKS.search(prompt_end)) else ""

@@ -1,11 +1,30 @@
-"""Where a reply ends."""
+"""Where a reply begins and ends."""
 
 from bisect import bisect_left
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
-from craft.envs.reply import without_reasoning
+from transformers import PreTrainedTokenizerBase
+
+from craft.envs.reply import prefill_in, without_reasoning
 from craft.episode import TokenIds
+from craft.rollout.chat import ChatFormat
+
+_MARK_TOKENS = 64
+"""More than any marks of reasoning take, even at a token a byte."""
+
+
+def spelled_out(tokenizer: PreTrainedTokenizerBase, ids: TokenIds) -> str:
+    """With the special tokens. Models pad their vocabulary past the tokenizer's; such ids have no text."""
+    # A fast tokenizer skips them itself, and is slow to count its vocabulary.
+    known = ids if tokenizer.is_fast else ids[ids < len(tokenizer)]
+    return tokenizer.decode(known.tolist())
+
+
+def prefill_of(chat: ChatFormat, prompt_ids: TokenIds) -> str:
+    """The reasoning that the template wrote for the reply to this very prompt."""
+    end = prompt_ids[-(_MARK_TOKENS + len(chat.closing)) :]
+    return prefill_in(spelled_out(chat.tokenizer, end), chat.closing)
 
 
 @dataclass(frozen=True)
@@ -16,7 +35,7 @@ class Ending:
     end_ids: Collection[int]
     stop: Sequence[str]
     max_tokens: int
-    prefill: str
+    prefill: str = ""
 
     def reached(self, ids: TokenIds) -> bool:
         if len(ids) >= self.max_tokens or (len(ids) and int(ids[-1]) in self.end_ids):
