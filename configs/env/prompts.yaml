@@ -7,11 +7,14 @@ env:
   test_share: 0.1
   reward: null # module.function, or a list
   reward_weights: null
-  success_at: 1.0 # for the first function that applies
+  success: null # the function that decides success; null takes the first in reward that applies
+  success_at: 1.0 # the least that it must give
   tools: []
   tool_timeout: 30 # seconds
   tool_output_characters: 4000
-  tool_threads: 16
+  tool_threads: 16 # 0 calls tools in the main thread
+  check_tool_types: true # false passes arguments that do not fit their type hints
+  answer_malformed_calls: true # false: a malformed call ends the episode
 
 rollout:
   max_turns: 8 # without tools there is one

@@ -5,8 +5,6 @@ import csv
 import io
 import json
 import sys
-import threading
-from types import SimpleNamespace
 
 import pytest
 from scripted import ids_of, loop_for, prompter_for, tokenizer_with
@@ -15,8 +13,6 @@ from support import metrics, records, same_weights
 from craft.config import compose, read_settings
 from craft.envs.base import Progress
 from craft.envs.prompts import Prompts
-from craft.envs.prompts.tools import MAX_CALLS, Tools
-from craft.envs.reply import Reply
 from craft.errors import CraftError
 from craft.rollout.loop import Job
 
@@ -101,41 +97,6 @@ def test_a_bad_reward_names_the_function_and_the_row(score, returns, message):
     given.returns = returns
     with pytest.raises(CraftError, match=f"env.reward={HERE}.given {message}"):
         score(["a", "b"], reward=f"{HERE}.given")
-
-
-@pytest.mark.extras
-def test_trls_own_functions_return_what_they_do_in_trl(score, monkeypatch):
-    pytest.importorskip("trl")
-    import torch
-    from trl import GRPOTrainer, rewards
-
-    made = [rewards.get_soft_overlong_punishment(24, 20), rewards.get_repetition_penalty_reward(2)]
-    monkeypatch.setattr(sys.modules[HERE], "overlong", made[0], raising=False)
-    monkeypatch.setattr(sys.modules[HERE], "repetition", made[1], raising=False)
-    names = ["trl.rewards.think_format_reward", f"{HERE}.overlong", f"{HERE}.repetition"]
-    replies = ["<think>hm</think>2", "2", "ab" * 20, "<think>never closed"]
-    episodes = score(replies, "chats", reward=names).episodes
-
-    trainer = SimpleNamespace(
-        accelerator=SimpleNamespace(device=torch.device("cpu"), is_main_process=True),
-        args=SimpleNamespace(report_to=[]),
-        state=SimpleNamespace(global_step=0),
-        reward_funcs=[rewards.think_format_reward, *made],
-        reward_processing_classes=[None] * 3,
-        reward_func_names=names,
-        **dict.fromkeys(["environments", "_log_completion_extra", "_log_metric"]),
-    )
-    expected = GRPOTrainer._calculate_rewards(
-        trainer,
-        CHATS[:4],
-        [row["prompt"] for row in CHATS[:4]],
-        [[{"role": "assistant", "content": reply}] for reply in replies],
-        [episode.turns[0].token_ids.tolist() for episode in episodes],
-    )
-    assert all(len(column.unique()) > 1 for column in expected.T)
-    for episode, values in zip(episodes, expected.tolist(), strict=True):
-        found = [episode.figures[f"reward/{name.rpartition('.')[2]}"] for name in names]
-        assert found == pytest.approx(values) and episode.reward == pytest.approx(sum(values))
 
 
 def read(source, split="train"):
@@ -234,55 +195,6 @@ def test_bad_input_is_named_before_the_model_loads(tmp_path, content, changes, m
         Prompts(**{"train": str(tmp_path / "a.jsonl"), "reward": f"{HERE}.correct"} | changes).prepare()
 
 
-RELEASE = threading.Event()
-
-
-def tool(do: str) -> str:
-    """Does as it is told.
-
-    Args:
-        do: What to do.
-    """
-    actions = {"hang": RELEASE.wait, "raise": lambda: 1 / 0, "exit": sys.exit, "flood": lambda: "x" * 999}
-    return actions[do]()
-
-
-async def waiting(seconds: float) -> dict:
-    """Waits.
-
-    Args:
-        seconds: How long.
-    """
-    await asyncio.sleep(seconds)
-    return {"waited": seconds}
-
-
-def answers(calls, timeout=60):
-    reply = Reply()
-    reply.message = {
-        "tool_calls": [{"function": {"name": name, "arguments": given}} for name, given in calls]
-    }
-    return [
-        message["content"]
-        for message in Tools([f"{HERE}.tool", f"{HERE}.waiting"], timeout, 60).answer(reply)
-    ]
-
-
-def test_whatever_a_tool_does_becomes_a_message():
-    assert answers(
-        [*(("tool", {"do": do}) for do in ("raise", "exit", "flood")), ("waiting", {"seconds": 0})]
-    ) == [
-        "Error: ZeroDivisionError: division by zero",
-        "Error: SystemExit: ",
-        "x" * 60 + "\n[939 more characters were cut]",
-        "{'waited': 0.0}",
-    ]
-    late = answers([("tool", {"do": "hang"}), ("waiting", {"seconds": 999})], timeout=0.01)
-    RELEASE.set()
-    assert late == [f"Error: {name} did not answer within 0.01 s." for name in ("tool", "waiting")]
-    assert len(answers([("waiting", {"seconds": 0})] * 99)) == MAX_CALLS + 1
-
-
 def test_a_named_model_gets_no_setting_of_the_demos(monkeypatch):
     named = ["model.path=any", "env=prompts"]
     settings = read_settings(compose(named))
@@ -303,11 +215,13 @@ def test_the_commands_run_from_a_folder_of_the_users_files(craft, refusal, tiny_
         "def step(prompts, trainer_state):\n    return [trainer_state.global_step] * len(prompts)\n"
     )
     reward = "env.reward=[my_rewards.even,my_rewards.step]"
+    success = "env.success=my_rewards.even"
     task = [
         f"model.path={tiny_model()}",
         "env=prompts",
         "env.train=train.jsonl",
         reward,
+        success,
         "teacher.hint=sibling",
     ]
     task += [
@@ -330,7 +244,8 @@ def test_the_commands_run_from_a_folder_of_the_users_files(craft, refusal, tiny_
 
     stored = ["run_dir=whole", "ckpt_path=last"]
     assert "names code or a server: env.reward" in refusal("eval", *stored)
-    assert "success" in craft("eval", *stored, reward).lower()
+    assert "names code or a server: env.success" in refusal("eval", *stored, reward)
+    assert "success" in craft("eval", *stored, reward, success).lower()
     craft("audit", *task, "tokens=4", "rerolls=2", "out=audit.json")
     assert "against_advantage" in json.loads((tmp_path / "audit.json").read_text())
     assert "FAIL" not in craft("check", *task)

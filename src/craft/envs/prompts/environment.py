@@ -1,20 +1,35 @@
 """env=prompts: the model answers a row's prompt, calling tools if it has any, and functions score that."""
 
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Annotated
+from collections.abc import Callable, Sequence
+from functools import cached_property, wraps
+from typing import Annotated, ParamSpec
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt, validate_call
 
+from craft.config import config_errors
 from craft.envs.base import Action, Environment, Observation, Play, Progress
-from craft.envs.prompts.functions import Functions, listed, name_of
+from craft.envs.prompts.functions import Function, Functions, listed, name_of
 from craft.envs.prompts.rewards import Rewards
 from craft.envs.prompts.rows import Rows
 from craft.envs.prompts.splits import Splits
-from craft.envs.prompts.tools import Tools
+from craft.envs.prompts.tools import ToolRules, Tools
 from craft.envs.reply import Reply, without_reasoning
 from craft.episode import Episode, Task
 from craft.errors import CraftError
+
+Arguments = ParamSpec("Arguments")
+
+
+def _checked(constructor: Callable[Arguments, None]) -> Callable[Arguments, None]:
+    """Arguments that come from Python get the checks that a config's do."""
+    validated = validate_call(config=ConfigDict(allow_inf_nan=False))(constructor)
+
+    @wraps(constructor)
+    def checked(*given: Arguments.args, **named: Arguments.kwargs) -> None:
+        with config_errors("env"):
+            validated(*given, **named)
+
+    return checked
 
 
 class Prompts(Environment):
@@ -28,6 +43,7 @@ class Prompts(Environment):
 
     stop = ()
 
+    @_checked
     def __init__(
         self,
         train: Rows | None = None,
@@ -40,11 +56,17 @@ class Prompts(Environment):
         tool_timeout: PositiveFloat = 30,
         tool_output_characters: PositiveInt = 4000,
         tool_threads: NonNegativeInt = 16,
+        success: str | Function | None = None,
+        check_tool_types: bool = True,
+        answer_malformed_calls: bool = True,
     ) -> None:
         self._splits = Splits(train, test, test_share)
-        self._rewards = Rewards(listed(reward), reward_weights, success_at)
-        self._tool_functions, self._tool_limits = listed(tools), (tool_timeout, tool_output_characters)
-        self.threads = tool_threads if tools else 0
+        self._rewards = Rewards(listed(reward), reward_weights, success, success_at)
+        self._tool_functions = listed(tools)
+        self._tool_rules = ToolRules(
+            tool_timeout, tool_output_characters, not tool_threads, check_tool_types, answer_malformed_calls
+        )
+        self.threads = tool_threads if self._tool_functions else 0
 
     def prepare(self) -> None:
         self.tasks("train")
@@ -70,15 +92,15 @@ class Prompts(Environment):
     def judge(self, episodes: Sequence[Episode], progress: Progress) -> Sequence[Episode | None]:
         """All in one call of each function, also those that ran out of turns or tokens."""
         self._rewards.load(self._splits.shared_columns)
-        return self._rewards.judge(episodes, self._splits.columns, progress)
+        return self._rewards.judge(episodes, self._splits.columns, progress, bool(self._tool_functions))
 
     def facts(self) -> dict[str, str]:
         tools = ", ".join(map(name_of, self._tool_functions))
-        return {"reward": str(self._rewards)} | ({"tools": tools} if tools else {})
+        return self._rewards.facts() | ({"tools": tools} if tools else {})
 
     @cached_property
     def _tools(self) -> Tools:
-        return Tools(self._tool_functions, *self._tool_limits)
+        return Tools(self._tool_functions, self._tool_rules)
 
     @cached_property
     def _tasks(self) -> dict[str, list[Task]]:

@@ -33,15 +33,22 @@ def name_of(function: str | Function) -> str:
     """The name by which a config would give it."""
     if isinstance(function, str):
         return function
-    plain = function.func if isinstance(function, partial) else function
-    return f"{plain.__module__}.{getattr(plain, '__name__', type(plain).__name__).strip('<>')}"
+    plain = function
+    while isinstance(plain, partial):
+        plain = plain.func
+    return f"{getattr(plain, '__module__', None) or type(plain).__module__}.{own_name(function)}"
+
+
+def own_name(function: Function) -> str:
+    """A partial without one has its function's, and an object its class's."""
+    if isinstance(function, partial) and not hasattr(function, "__name__"):
+        return own_name(function.func)
+    return getattr(function, "__name__", type(function).__name__).strip("<>")
 
 
 def find_function(key: str, name: str | Function) -> Function:
-    if callable(name):
-        return name
     try:
-        function = pkgutil.resolve_name(":".join(name.rsplit(".", 1)))
+        function = name if callable(name) else pkgutil.resolve_name(":".join(name.rsplit(".", 1)))
     except (Exception, SystemExit) as error:  # Importing runs the user's code.
         raise CraftError(
             f"Cannot import {key}={name}: {describe(error)}. "

@@ -1,6 +1,7 @@
 """Reward functions, called as TRL's GRPOTrainer calls them."""
 
 import inspect
+import logging
 import math
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -11,60 +12,51 @@ from statistics import fmean
 from typing import Any
 
 from craft.envs.base import Progress
+from craft.envs.prompts.completions import completion, completion_ids
 from craft.envs.prompts.functions import Function, begun, describe, find_function, name_of
 from craft.envs.prompts.rows import PromptRow
-from craft.episode import Episode, Message
+from craft.episode import Episode
 from craft.errors import CraftError, EnvironmentUnavailable
 from craft.files.tables import column_name
+
+log = logging.getLogger(__name__)
 
 _GIVEN = ("prompts", "completions", "completion_ids", "trainer_state", "log_extra", "log_metric")
 
 
-def _completion(episode: Episode) -> str | list[Message]:
-    """Text for a text prompt; for messages, all the replies and the tools' results between them."""
-    if isinstance(episode.task.data.prompt, str):
-        return episode.turns[-1].response
-    messages = [message for turn in episode.turns for message in (*turn.messages, turn.answer or {})]
-    since = messages[len(episode.turns[0].messages) :]
-    return [{key: value for key, value in message.items() if key != "tool_call_id"} for message in since]
-
-
-def _completion_ids(episode: Episode) -> list[int]:
-    first, last = episode.turns[0], episode.turns[-1]
-    return last.prompt_ids[len(first.prompt_ids) :].tolist() + last.token_ids.tolist()
-
-
 class Reward:
-    def __init__(self, function: str | Function, columns: Collection[str]) -> None:
+    def __init__(self, key: str, function: str | Function, columns: Collection[str]) -> None:
         """`columns` are those of all the rows, as `column_name` gives them."""
-        self.name, self._function = name_of(function), find_function("env.reward", function)
-        parameters = inspect.signature(self._function).parameters.values()
+        self.setting, self.function = f"{key}={name_of(function)}", find_function(key, function)
+        if isinstance(self.function, type):
+            raise CraftError(f"{self.setting} is a class. Give an instance of it, or a function.")
+        if hasattr(self.function, "save_pretrained"):
+            raise CraftError(f"{self.setting} is a model. Give a function that scores completions with it.")
+        parameters = inspect.signature(self.function).parameters.values()
         named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
         self._named, self._takes_all = (
             [p.name for p in named],
             any(p.kind == p.VAR_KEYWORD for p in parameters),
         )
         for parameter in named:
-            if parameter.default is parameter.empty and column_name(parameter.name) not in {
-                *_GIVEN,
-                *columns,
-            }:
+            known = column_name(parameter.name) in {*_GIVEN, *columns}
+            if parameter.default is parameter.empty and not known:
                 raise CraftError(
-                    f"env.reward={self.name} takes {parameter.name!r}, which is not a column. It can take "
+                    f"{self.setting} takes {parameter.name!r}, which is not a column. It can take "
                     f"{', '.join([*_GIVEN[:3], *columns])}: each a list, with an entry for each completion."
                 )
 
     def begin(self, given: Mapping[str, Any]) -> Any:
         """A column is also found under a name that differs in case or spacing."""
         found = {name: given[column_name(name)] for name in self._named if column_name(name) in given}
-        return begun(self._function(**{**given, **found} if self._takes_all else found))
+        return begun(self.function(**{**given, **found} if self._takes_all else found))
 
     def checked(self, returned: Any, rows: Sequence[PromptRow]) -> list[float | None]:
         values = returned.tolist() if hasattr(returned, "tolist") else returned
         if not isinstance(values, list | tuple) or len(values) != len(rows):
             what = f"a list of {len(values)}" if isinstance(values, list | tuple) else f"{values!r:.60}"
             raise CraftError(
-                f"env.reward={self.name} returned {what} for {len(rows)} completions, the first of them for "
+                f"{self.setting} returned {what} for {len(rows)} completions, the first of them for "
                 f"{rows[0].where}. It must return a list with one reward for each."
             )
         return [self._number(value, row) for value, row in zip(values, rows, strict=True)]
@@ -76,7 +68,7 @@ class Reward:
         except (TypeError, ValueError, OverflowError):
             pass
         raise CraftError(
-            f"env.reward={self.name} returned {value!r:.60} for {row.where}. "
+            f"{self.setting} returned {value!r:.60} for {row.where}. "
             "A reward is a finite number, or None where the function does not apply."
         )
 
@@ -89,34 +81,37 @@ def _blamed_on(reward: Reward, rows: Sequence[PromptRow]) -> Iterator[None]:
         raise
     except (Exception, SystemExit) as error:
         raise CraftError(
-            f"env.reward={reward.name} raised {describe(error)}, on {len(rows)} completions, "
+            f"{reward.setting} raised {describe(error)}, on {len(rows)} completions, "
             f"the first of them for {rows[0].where}."
         ) from error
 
 
-def call_rewards(
-    rewards: Sequence[Reward], episodes: Sequence[Episode], columns: Collection[str], progress: Progress
-) -> tuple[list[list[float | None]], dict[str, float]]:
-    """Each function's rewards, and the means of what they gave to `log_metric`."""
+def _arguments(
+    episodes: Sequence[Episode], columns: Collection[str], progress: Progress, runs_tools: bool
+) -> dict[str, Any]:
     from transformers import TrainerState
 
     rows: list[PromptRow] = [episode.task.data for episode in episodes]
-    given: dict[str, Any] = {
+    of_rows: dict[str, Any] = {
         spelling: [row.columns.get(column_name(name)) for row in rows]
         for name in columns
         for spelling in (name, column_name(name))
         if column_name(name) != "completion"
     }
-    given["prompts"] = [row.prompt for row in rows]
-    given["completions"] = [_completion(episode) for episode in episodes]
-    given = deepcopy(given)  # A function that changes a row must not change the next step's.
-    logged: dict[str, list[float]] = defaultdict(list)
-    given |= {
-        "completion_ids": [_completion_ids(episode) for episode in episodes],
+    of_rows["prompts"] = [row.prompt for row in rows]
+    return {
+        **deepcopy(of_rows),  # A function that changes a row must not change the next step's.
+        "completions": [completion(episode, runs_tools) for episode in episodes],
+        "completion_ids": [completion_ids(episode) for episode in episodes],
         "trainer_state": TrainerState(global_step=progress.steps_done, max_steps=progress.steps),
-        "log_metric": lambda name, value: logged[str(name)].append(float(value)),
         "log_extra": lambda column, values: None,
     }
+
+
+def _call_all(
+    rewards: Sequence[Reward], given: Mapping[str, Any], rows: Sequence[PromptRow]
+) -> list[list[float | None]]:
+    """Async functions run together."""
     running, values = [], []
     for reward in rewards:
         with _blamed_on(reward, rows):
@@ -124,20 +119,27 @@ def call_rewards(
     for reward, future in zip(rewards, running, strict=True):
         with _blamed_on(reward, rows):
             returned = future.result()
+            returned = list(returned) if isinstance(returned, Iterator) else returned
         values.append(reward.checked(returned, rows))
-    return values, {name: fmean(numbers) for name, numbers in logged.items()}
+    return values
 
 
 class Rewards:
     """The weighted sum of several functions, and what counts as success."""
 
     def __init__(
-        self, functions: Sequence[str | Function], weights: list[float] | None, success_at: float
+        self,
+        functions: Sequence[str | Function],
+        weights: list[float] | None,
+        success: str | Function | None,
+        success_at: float,
     ) -> None:
-        self._functions, self._success_at = functions, success_at
+        self._functions, self._success, self._success_at = functions, success, success_at
         self._names = [name_of(function) for function in functions]
         self._weights = [1.0] * len(functions) if weights is None else weights
         self._loaded: list[Reward] = []
+        self._decides: int | None = None
+        """Which of `_loaded` decides success. It follows the rewards if it is not one of them."""
         if not functions:
             raise CraftError("env=prompts needs env.reward: a function, as module.function.")
         if any(functions.count(function) > 1 for function in functions):
@@ -145,36 +147,65 @@ class Rewards:
         if len(self._weights) != len(functions):
             raise CraftError("env.reward_weights must have one weight for each function in env.reward.")
 
-    def __str__(self) -> str:
-        return " + ".join(
-            f"{weight:g} x {name}" for weight, name in zip(self._weights, self._names, strict=True)
-        )
+    def facts(self) -> dict[str, str]:
+        terms = (f"{weight:g} x {name}" for weight, name in zip(self._weights, self._names, strict=True))
+        facts = {"reward": " + ".join(terms)}
+        return facts if self._success is None else facts | {"success": name_of(self._success)}
 
     def load(self, columns: Collection[str]) -> None:
         """Imports the functions. A column that one needs must be among `columns`."""
-        self._loaded = self._loaded or [Reward(function, columns) for function in self._functions]
+        if self._loaded:
+            return
+        loaded = [Reward("env.reward", function, columns) for function in self._functions]
+        if self._success in self._labels:
+            self._decides = self._labels.index(str(self._success))
+        elif self._success is not None:
+            own = Reward("env.success", self._success, columns)
+            if all(reward.function != own.function for reward in loaded):
+                loaded.append(own)
+            self._decides = [reward.function for reward in loaded].index(own.function)
+        elif len(loaded) > 1:
+            log.warning(
+                "An episode counts as a success if %s, the first in env.reward, gives at least %g "
+                "(env.success_at). Name the function that should decide with env.success: one of %s.",
+                self._labels[0],
+                self._success_at,
+                ", ".join(self._labels),
+            )
+        self._loaded = loaded
 
     @property
     def _labels(self) -> list[str]:
-        """The shortest names that tell the functions apart. Lambdas have none, so they are numbered."""
+        """The shortest names that tell the functions apart. Those that share a whole name are numbered."""
         short = [name.rpartition(".")[2] for name in self._names]
-        numbered = [f"{name}_{number}" for number, name in enumerate(short, 1)]
-        return next(labels for labels in (short, self._names, numbered) if len(set(labels)) == len(labels))
+        numbered = [f"{name}_{n}" if short.count(name) > 1 else name for n, name in enumerate(short, 1)]
+        choices = (short, self._names, numbered, [f"{name}_{n}" for n, name in enumerate(short, 1)])
+        return next(labels for labels in choices if len(set(labels)) == len(labels))
 
     def judge(
-        self, episodes: Sequence[Episode], columns: Collection[str], progress: Progress
+        self, episodes: Sequence[Episode], columns: Collection[str], progress: Progress, runs_tools: bool
     ) -> list[Episode | None]:
-        values, logged = call_rewards(self._loaded, episodes, columns, progress)
-        judged: list[Episode | None] = []
-        for episode, own in zip(episodes, zip(*values, strict=True), strict=True):
-            terms = zip(self._labels, self._weights, own, strict=True)
-            apply = [(label, weight, value) for label, weight, value in terms if value is not None]
-            if not apply:
-                judged.append(None)
-                continue
-            figures = episode.figures | {f"reward/{label}": value for label, _, value in apply}
-            figures |= {f"logged/{name}": value for name, value in logged.items()}
-            total = sum(weight * value for _, weight, value in apply)
-            success = apply[0][2] >= self._success_at
-            judged.append(replace(episode, reward=total, success=success, figures=figures))
-        return judged
+        logged: dict[str, list[float]] = defaultdict(list)
+        given = _arguments(episodes, columns, progress, runs_tools)
+        given["log_metric"] = lambda name, value: logged[str(name)].append(float(value))
+        values = _call_all(self._loaded, given, [episode.task.data for episode in episodes])
+        means = {f"logged/{name}": fmean(numbers) for name, numbers in logged.items()}
+        return [
+            self._judged(episode, own, means)
+            for episode, own in zip(episodes, zip(*values, strict=True), strict=True)
+        ]
+
+    def _judged(
+        self, episode: Episode, values: Sequence[float | None], logged: dict[str, float]
+    ) -> Episode | None:
+        terms = zip(self._labels, self._weights, values[: len(self._weights)], strict=True)
+        apply = [(label, weight, value) for label, weight, value in terms if value is not None]
+        if not apply:
+            return None
+        deciding = apply[0][2] if self._decides is None else values[self._decides]
+        return replace(
+            episode,
+            reward=sum(weight * value for _, weight, value in apply),
+            success=deciding is not None and deciding >= self._success_at,
+            figures=episode.figures | {f"reward/{label}": value for label, _, value in apply} | logged,
+        )

@@ -1,93 +1,103 @@
-"""A user's functions as tools. Whatever goes wrong in a call is a message for the model."""
+"""Answers a reply's tool calls as TRL's GRPOTrainer does. What goes wrong is a message for the model."""
 
-import inspect
-import threading
+import re
 from collections.abc import Sequence
-from concurrent.futures import Future
+from copy import copy
+from dataclasses import dataclass
 from typing import Any
 
-import pydantic
-
-from craft.envs.prompts.functions import Function, begun, find_function, name_of
+from craft.envs.prompts.functions import Function
+from craft.envs.prompts.tool_functions import TimedOut, ToolFunction
 from craft.envs.reply import Reply
-from craft.episode import Message, ToolSchema
+from craft.episode import Message
 from craft.errors import CraftError, EnvironmentUnavailable
 
 MAX_CALLS = 16
 """In one reply."""
+_WRONG_THREAD = re.compile("SQLite objects created in a thread|signal only works in main thread")
+
+
+class ShownResult(str):
+    """A tool's result as the model reads it."""
+
+    whole: Message
+    """Its message as reward functions get it: not cut, and with a list as a list."""
+
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        """Episodes go to other ranks once they are judged, and a tool's list may not pickle."""
+        return str, (str(self),)
+
+
+@dataclass(frozen=True)
+class ToolRules:
+    timeout: float
+    max_characters: int
+    in_this_thread: bool = False
+    checks_types: bool = True
+    answers_malformed: bool = True
 
 
 class Tools:
-    def __init__(self, names: Sequence[str | Function], timeout: float, max_characters: int) -> None:
-        from transformers.utils import get_json_schema
-
-        self._timeout, self._max_characters = timeout, max_characters
-        self._functions: dict[str, Function] = {}
-        self.schemas: list[ToolSchema] = []
-        rules = pydantic.ConfigDict(arbitrary_types_allowed=True)
-        for name in names:
-            function = find_function("env.tools", name)
-            try:
-                schema, checked = get_json_schema(function), pydantic.validate_call(config=rules)(function)
-            except Exception as error:  # Each library has several of its own.
+    def __init__(self, functions: Sequence[str | Function], rules: ToolRules) -> None:
+        self._rules = rules
+        self._tools: dict[str, ToolFunction] = {}
+        for function in functions:
+            tool = ToolFunction(function, rules.checks_types)
+            if tool.name in self._tools:
                 raise CraftError(
-                    f"env.tools: {name_of(name)} needs type hints, and a docstring that describes each "
-                    f"argument under `Args:`. {error}"
-                ) from error
-            if (offered := schema["function"]["name"]) in self._functions:
-                raise CraftError(f"env.tools has two functions named {offered}.")
-            self._functions[offered] = checked
-            self.schemas.append(schema)
+                    f"env.tools has two functions named {tool.name}. Give each its own __name__."
+                )
+            self._tools[tool.name] = tool
+        self.schemas = [tool.schema for tool in self._tools.values()]
 
     def answer(self, reply: Reply) -> list[Message]:
-        """A message for each call, which are made in order. None if the reply makes no call."""
+        """A message for each call, which are made in order. With none, the episode ends.
+
+        Where there are no functions, a call to a tool that the row offers is itself the answer.
+        """
+        if not self._tools or (reply.problem and not self._rules.answers_malformed):
+            return []
         if reply.problem:
-            return [self._message(0, "error", f"Error: {reply.problem}")]
-        calls = [call["function"] for call in reply.message.get("tool_calls", ())] if self.schemas else []
-        messages = [self._message(n, c["name"], self._result(**c)) for n, c in enumerate(calls[:MAX_CALLS])]
+            return [self._message(0, "error", _error(reply.problem))]
+        calls = [call["function"] for call in reply.message.get("tool_calls", ())]
+        messages = [
+            self._message(number, call["name"], self._result(call["name"], call["arguments"]))
+            for number, call in enumerate(calls[:MAX_CALLS])
+        ]
         if len(calls) > MAX_CALLS:
-            messages.append(self._message(0, "error", f"Error: only the first {MAX_CALLS} calls were made."))
+            messages.append(self._message(0, "error", _error(f"Only the first {MAX_CALLS} calls were made.")))
         return messages
 
-    def _message(self, number: int, name: str, text: str) -> Message:
-        if (over := len(text) - self._max_characters) > 0:
-            text = f"{text[: self._max_characters]}\n[{over} more characters were cut]"
+    def _message(self, number: int, name: str, result: str | list[Any]) -> Message:
+        text, limit = str(result), self._rules.max_characters
+        if (over := len(text) - limit) > 0:
+            text = f"{text[:limit]}\n[{over} more characters were cut]"
+        shown = ShownResult(text)
+        shown.whole = {"role": "tool", "name": name, "content": result}
         # Some templates print the name, and the model may have made it up.
-        name = name if name in self._functions else "error"
-        return {"role": "tool", "name": name, "tool_call_id": f"call{number:05d}", "content": text}
+        name = name if name in self._tools else "error"
+        return {"role": "tool", "name": name, "tool_call_id": f"call{number:05d}", "content": shown}
 
-    def _result(self, name: str, arguments: dict[str, Any]) -> str:
-        if name not in self._functions:
-            return f"Error: there is no tool {name!r:.80}. The tools are {', '.join(self._functions)}."
-        future = self._start(self._functions[name], arguments)
+    def _result(self, name: str, arguments: dict[str, Any]) -> str | list[Any]:
+        if name not in self._tools:
+            return _error(f"Tool {name} not found.")
+        rules = self._rules
         try:
-            future.exception(self._timeout)
-        except TimeoutError:
-            future.cancel()
-            return f"Error: {name} did not answer within {self._timeout:g} s."
-        try:
-            return str(future.result())
+            result = self._tools[name].call(arguments, rules.timeout, rules.in_this_thread)
+            return copy(result) if isinstance(result, list) else str(result)
+        except TimedOut:
+            return _error(f"{name} did not answer within {rules.timeout:g} s.")
         except EnvironmentUnavailable:
             raise
-        except pydantic.ValidationError as error:
-            problems = (f"{'.'.join(map(str, p['loc']))}: {p['msg']}" for p in error.errors())
-            return f"Error: {'; '.join(problems)}"
-        except (Exception, SystemExit) as error:
-            return f"Error: {type(error).__name__}: {error}"
+        except SystemExit:
+            return _error(f"{name} tried to end the program.")
+        except Exception as error:
+            if not rules.in_this_thread and _WRONG_THREAD.match(str(error)):
+                raise EnvironmentUnavailable(
+                    f"The tool {name} is bound to its thread: {error} Set env.tool_threads=0."
+                ) from error
+            return _error(str(error))
 
-    @staticmethod
-    def _start(function: Function, arguments: dict[str, Any]) -> Future[Any]:
-        if inspect.iscoroutinefunction(function):
-            return begun(function(**arguments))
-        future: Future[Any] = Future()
-        future.set_running_or_notify_cancel()
 
-        def call() -> None:
-            try:
-                future.set_result(function(**arguments))
-            except BaseException as error:
-                future.set_exception(error)
-
-        # A thread cannot be stopped. As a daemon, one that hangs does not keep the process alive.
-        threading.Thread(target=call, daemon=True).start()
-        return future
+def _error(text: str) -> str:
+    return str({"error": text})
