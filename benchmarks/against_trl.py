@@ -1,7 +1,7 @@
 """A whole GRPO step, ours and TRL's: one prompt, 8 completions of 32 tokens, float32, reference KL on.
 
     pip install trl==1.20.0
-    python benchmarks/against_trl.py --model SMOLLM2_FOLDER
+    python benchmarks/against_trl.py
 
 Both generate with transformers. Each process takes two steps, and the second is timed.
 """
@@ -10,7 +10,6 @@ import argparse
 import time
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from harness import Figures, in_turn, train_steps
@@ -38,7 +37,7 @@ class OnePrompt(Environment):
         yield Observation("", reward=reward(response), done=True)
 
 
-def ours(model: Path) -> Figures:
+def ours(model: str) -> Figures:
     row = train_steps(
         *(
             "~env",
@@ -52,7 +51,7 @@ def ours(model: Path) -> Figures:
     return row | {"seconds": row["time/step"], "tokens": row["train/response_tokens"]}
 
 
-def trl(model: Path, checkpointing: bool) -> Figures:
+def trl(model: str, checkpointing: bool) -> Figures:
     from datasets import Dataset
     from transformers import PrinterCallback, TrainerCallback
     from trl import GRPOConfig, GRPOTrainer
@@ -85,7 +84,7 @@ def trl(model: Path, checkpointing: bool) -> Figures:
             disable_tqdm=True,
         )
         prompts = Dataset.from_list([{"prompt": [{"role": "user", "content": PROMPT}]}] * 2)
-        trainer = GRPOTrainer(str(model), rewards, config, prompts, callbacks=[Clock()])
+        trainer = GRPOTrainer(model, rewards, config, prompts, callbacks=[Clock()])
         trainer.remove_callback(PrinterCallback)
         trainer.train()
     return {"seconds": times[1] - times[0], "tokens": trainer.state.log_history[1]["completions/mean_length"]}
@@ -93,7 +92,7 @@ def trl(model: Path, checkpointing: bool) -> Figures:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--model", type=Path, required=True)
+    parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct", help="or a folder")
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     sides = {

@@ -1,6 +1,6 @@
 """Scoring and update for one step on real ALFWorld games: ours, and SDAR's recipe written plainly.
 
-    python benchmarks/update.py --model SMOLLM2_FOLDER --data FOLDER_OF_GAMES
+    python benchmarks/update.py --data FOLDER_OF_GAMES
 
 Episodes are random walks, and each response is random words of the game and then its command. The model has
 the given one's shape, with fewer layers, the vocabulary cut in proportion, and random weights.
@@ -42,7 +42,7 @@ SKILL_TOKENS = 950
 MINI_BATCH_TURNS_A_GROUP = 16
 
 
-def shrink(model: Path, layers: int, out: Path) -> None:
+def shrink(model: str, layers: int, out: Path) -> None:
     config = AutoConfig.from_pretrained(model)
     config.vocab_size = config.vocab_size * layers // config.num_hidden_layers
     config.num_hidden_layers, config.initializer_range = layers, 0.01
@@ -187,7 +187,7 @@ def against_sdar(groups: list[Group], overrides: list[str], repeats: int) -> Non
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--model", type=Path, required=True)
+    parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct", help="or a folder")
     parser.add_argument("--data", type=Path, required=True)
     for name, default in {"layers": 2, "groups": 2, "turns": 12, "repeats": 3}.items():
         parser.add_argument(f"--{name}", type=int, default=default)

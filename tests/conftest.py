@@ -1,8 +1,15 @@
 import functools
 import os
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
+
+_SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"
+# The user's own choice, under a name that xdist's workers inherit unchanged.
+_ONLINE = {"HF_HUB_OFFLINE": os.environ.setdefault("CRAFT_TEST_OFFLINE", os.getenv("HF_HUB_OFFLINE", "0"))}
 
 os.environ.update(
     HF_HUB_OFFLINE="1",
@@ -54,13 +61,28 @@ def quick(tiny_model):
     return parity(tiny_model())
 
 
+def _ask_hub(call):
+    """In a process of its own, so that this one stays offline. The test skips if the call fails."""
+    command = [sys.executable, "-c", f"import huggingface_hub as hub; hub.{call}"]
+    done = subprocess.run(command, env=os.environ | _ONLINE, capture_output=True, text=True)
+    if done.returncode:
+        errors = [line for line in done.stderr.splitlines() if re.match(r"[\w.]+: ", line)]
+        pytest.skip(f"The Hugging Face hub did not supply {_SMOLLM2}: {''.join(errors[-1:])[:200]}")
+
+
 @pytest.fixture(scope="session")
 def smollm2():
-    """A real pretrained model."""
-    folder = os.environ.get("CRAFT_TEST_MODEL")
-    if not folder or not Path(folder).is_dir():
-        pytest.skip("CRAFT_TEST_MODEL does not name a folder with SmolLM2-135M-Instruct")
-    return Path(folder).resolve()
+    """The hub name of a real pretrained model, whose files are now in the hub's cache."""
+    files = ["*config.json", "special_tokens_map.json", "tokenizer.json", "model.safetensors"]
+    _ask_hub(f"snapshot_download({_SMOLLM2!r}, allow_patterns={files}, ignore_patterns='*/*')")
+    return _SMOLLM2
+
+
+@pytest.fixture
+def online(tmp_path):
+    """The environment of a process that reaches the real hub, and has nothing in its cache."""
+    _ask_hub(f"get_hf_file_metadata(hub.hf_hub_url({_SMOLLM2!r}, 'model.safetensors'))")
+    return _ONLINE | {"HF_HUB_CACHE": str(tmp_path / "hub")}
 
 
 @pytest.fixture(params=["cpu", pytest.param("gpu", marks=pytest.mark.gpu)])
