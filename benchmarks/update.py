@@ -41,6 +41,9 @@ SKILL_TOKENS = 950
 # As in the paper, where a mini-batch of 256 draws on 16 groups. More would flatter the sharing.
 MINI_BATCH_TURNS_A_GROUP = 16
 
+# The shrunken model has fewer embeddings than tokens, and `random_walk` folds the ids into them.
+mock.patch("craft.policy.source.require_embeddings").start()
+
 
 def shrink(model: str, layers: int, out: Path) -> None:
     config = AutoConfig.from_pretrained(model)

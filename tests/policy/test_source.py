@@ -1,18 +1,16 @@
 """What is read from a model's files, and what is refused before its weights load."""
 
+import hashlib
 import json
 import shutil
 
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
-from support import parity
 from tokenizers import AddedToken
 from transformers import AutoTokenizer
 
-from craft.config import compose
 from craft.errors import CraftError
-from craft.experiment import Experiment
 from craft.policy.source import ModelSource
 
 END_OF_TEXT, START, END = 257, 258, 259
@@ -98,17 +96,53 @@ def test_quantised_weights_are_refused_though_the_config_is_silent(dtype, folder
         ModelSource.open(str(folder))
 
 
-def test_a_hub_models_weights_are_fetched_only_once_it_has_passed(folder, tmp_path, monkeypatch):
-    cache = tmp_path / "cache"
-    cache.mkdir()
+def cut_short(folder):
+    (folder / "model.safetensors").write_bytes((folder / "model.safetensors").read_bytes()[:-1])
 
-    def snapshot_download(name, allow_patterns):
-        for path in (path for pattern in allow_patterns for path in folder.glob(pattern)):
-            shutil.copy(path, cache)
-        return cache
 
-    monkeypatch.setattr("craft.policy.source.snapshot_download", snapshot_download)
-    with pytest.raises(CraftError, match="the model's context"):
-        Experiment.from_config(compose([*parity("owner/name"), "prompt.max_tokens=20000"]))
-    assert not list(cache.glob("*.safetensors"))
-    assert Experiment.from_config(compose(parity("owner/name"))).source.weight_files()
+def left_as_a_pointer(folder):
+    (folder / "model.safetensors").unlink()
+    (folder / "pytorch_model.bin").write_text("version 1\noid sha256:0\nsize 1\n")
+
+
+def without_a_shard(folder):
+    (folder / "model.safetensors").rename(folder / "first.safetensors")
+    edit(
+        folder / "model.safetensors.index.json",
+        weight_map={"a": "first.safetensors", "b": "second.safetensors"},
+    )
+
+
+def without_a_tensor(folder):
+    weights = load_file(folder / "model.safetensors")
+    del weights["model.norm.weight"]
+    save_file(weights, folder / "other")
+    (folder / "other").replace(folder / "model.safetensors")
+
+
+@pytest.mark.parametrize(
+    ("harm", "message"),
+    [
+        (lambda folder: (folder / "model.safetensors").rename(folder / "mine.safetensors"), "has no weights"),
+        (cut_short, "damaged weights.*model.safetensors"),
+        (left_as_a_pointer, "damaged weights.*pytorch_model.bin"),
+        (without_a_shard, "lacks second.safetensors"),
+        (without_a_tensor, "lack.*model.norm.weight"),
+        (lambda folder: edit(folder / "config.json", vocab_size=400), r"\[320, 128\].*\[400, 128\]"),
+    ],
+)
+def test_weights_that_would_not_load_are_refused_without_loading_them(harm, message, folder):
+    harm(folder)
+    with pytest.raises(CraftError, match=message):
+        ModelSource.open(str(folder), weights=False)
+
+
+def test_a_second_copy_of_the_weights_counts_only_for_a_run_that_counted_it(folder):
+    alone = ModelSource.open(str(folder)).fingerprint()
+    (folder / "consolidated.safetensors").write_bytes(b"x")
+    weights = (folder / "model.safetensors").read_bytes()
+    samples = b"".join(weights[len(weights) * n // 64 :][: 1 << 16] for n in range(64))
+    released = hashlib.sha256(b"x" * 64 + samples).hexdigest()[:16]
+    source = ModelSource.open(str(folder))
+    assert source.fingerprint() == source.fingerprint("of other weights") == alone != released
+    assert source.fingerprint(released) == released

@@ -4,8 +4,10 @@ from pathlib import Path
 
 import pytest
 import torch
+import yaml
 from safetensors.torch import load_file
 from support import checkpoint, launch, metrics
+from tokenizers import Tokenizer
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 
@@ -16,6 +18,7 @@ def test_smollm2_trains_from_its_name_and_plain_transformers_loads_the_export(on
     launch(tmp_path / "run", *small, *quiet, env=online)
     assert metrics(tmp_path / "run")[1]["sampler/logp_gap_max"] < 1e-3
     (base,) = Path(online["HF_HUB_CACHE"]).glob("models--HuggingFaceTB--SmolLM2-135M-Instruct/snapshots/*")
+    assert yaml.safe_load((tmp_path / "run/config.yaml").read_text())["model"]["revision"] == base.name
 
     out = tmp_path / "out"
     craft("export", f"ckpt_path={tmp_path}/run/checkpoints/last.ckpt", f"model.path={base}", f"out={out}")
@@ -24,6 +27,9 @@ def test_smollm2_trains_from_its_name_and_plain_transformers_loads_the_export(on
     trained = checkpoint(tmp_path / "run")["state_dict"][f"policy.model.{name}"]
     assert torch.equal(model.get_parameter(name), trained)
     assert not torch.equal(trained, load_file(base / "model.safetensors")[name].float())
+
+    text = "Steps:\n\n1. Add  23."  # GPT-2's class, which the base names, splits this otherwise.
+    assert tokenizer.encode(text) == Tokenizer.from_file(str(base / "tokenizer.json")).encode(text).ids
 
     chat = [{"role": "user", "content": "What is the capital of France?"}]
     prompt = tokenizer.apply_chat_template(chat, add_generation_prompt=True, return_tensors="pt")

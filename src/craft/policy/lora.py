@@ -1,14 +1,18 @@
 """Low-rank adapters, through peft. It is imported on use, as it takes a second."""
 
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, ExitStack
+from copy import deepcopy
 
 import torch
 from torch import Tensor, nn
-from transformers import PreTrainedModel
+from transformers import AutoModelForCausalLM, PreTrainedConfig, PreTrainedModel
 
 from craft.config.settings import LoraSettings
 from craft.errors import CraftError
+
+log = logging.getLogger(__name__)
 
 
 def add_adapters(model: PreTrainedModel, settings: LoraSettings) -> None:
@@ -25,6 +29,33 @@ def add_adapters(model: PreTrainedModel, settings: LoraSettings) -> None:
         hasattr(end, "base_layer") for end in (model.get_input_embeddings(), model.get_output_embeddings())
     ):
         raise CraftError("model.lora.targets may not include the embedding or the output layer.")
+
+
+def _matches(target: str, names: Iterable[str]) -> bool:
+    return any(f".{name}".endswith(f".{target}") for name in names)
+
+
+def check_targets(config: PreTrainedConfig, settings: LoraSettings, resuming: bool) -> None:
+    """peft is content if one of a list's names matches. A run that began with a slip may go on."""
+    if not settings.rank or isinstance(settings.targets, str):
+        return
+    with torch.device("meta"):
+        model = AutoModelForCausalLM.from_config(deepcopy(config), trust_remote_code=False)
+        layers = dict(model.named_modules())
+        tensors = dict(model.named_parameters())
+        add_adapters(model, settings)
+    # peft turns the names of experts' layers into those of their fused tensors.
+    applied = model.peft_config["default"]
+    kept = {name.rpartition(".")[2] for name in applied.target_modules or ()}
+    unmatched = [t for t in settings.targets if t.rpartition(".")[2] in kept and not _matches(t, layers)]
+    unmatched += [name for name in applied.target_parameters or () if not _matches(name, tensors)]
+    if not unmatched:
+        return
+    linear = {name.rpartition(".")[2] for name, layer in layers.items() if isinstance(layer, nn.Linear)}
+    message = f"In model.lora.targets, no layer matches {', '.join(unmatched)}."
+    if not resuming:
+        raise CraftError(f"{message} The model has {', '.join(sorted(linear - {'lm_head'}))}.")
+    log.warning(message)
 
 
 def adapters_off(model: PreTrainedModel) -> AbstractContextManager[None]:

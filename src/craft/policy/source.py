@@ -1,120 +1,132 @@
 """A model's files: all that can be known of it without loading its weights."""
 
-import hashlib
-import json
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
-from huggingface_hub import snapshot_download
 from huggingface_hub.errors import StrictDataclassError
-from safetensors import SafetensorError, safe_open
-from transformers import (
-    MODEL_FOR_CAUSAL_LM_MAPPING,
-    AutoConfig,
-    AutoTokenizer,
-    PreTrainedConfig,
-    PreTrainedTokenizerBase,
-)
+from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, AutoConfig, PreTrainedConfig, PreTrainedTokenizerBase
 
 from craft.errors import CraftError, printable
-from craft.files.text import read_text
+from craft.policy import model_files
 from craft.policy.families import is_causal
+from craft.policy.hub import HubCommit, files_in
+from craft.policy.model_files import read_json
+from craft.policy.reading import read_model
 from craft.policy.special_tokens import control_ids, end_ids, special_ids
-
-_SMALL_FILES = ["*.json", "*.txt", "*.jinja", "*.model", "*.tiktoken"]
-_WEIGHT_FILES = ("*.safetensors", "pytorch_model*.bin")
-_QUANTISATION_KEYS = ("quantization_config", "compression_config", "quantization")
-_QUANTISATION_FILES = ("hf_quant_config.json", "quantize_config.json", "quant_config.json")
+from craft.policy.tokenizer import read_tokenizer, require_embeddings
 
 
-def _from_hub(name: str, weights: bool) -> Path:
-    try:
-        folder = Path(snapshot_download(name, allow_patterns=_SMALL_FILES))
-        for pattern in _WEIGHT_FILES if weights else ():
-            snapshot_download(name, allow_patterns=[pattern])
-            if any(folder.glob(pattern)):
-                break
-    except Exception as error:  # The hub client raises its own, httpx's and the OS's errors.
-        reason = str(error).strip().partition("\n")[0]
+def _find_on_hub(name: str, revision: str | None) -> HubCommit | None:
+    """None for a folder."""
+    folder = Path(name).expanduser()
+    if folder.is_dir():
+        if revision is not None:
+            raise CraftError(f"model.revision is for a hub name, and model.path={name} is a folder.")
+        return None
+    if name.startswith(("/", ".", "~")) or name.count("/") > 1 or folder.exists():
+        raise CraftError(f"model.path={name} is not a folder.")
+    return HubCommit.find(name, revision)
+
+
+def _refuse_other_formats(name: str, files: Collection[str]) -> None:
+    if "adapter_config.json" in files:
+        raise CraftError(f"model.path={name} is a peft adapter. Merge it into its base model first.")
+    if "config.json" not in files:
+        if any(file.endswith(".gguf") for file in files):
+            raise CraftError(f"model.path={name} holds quantised GGUF files. Use the original weights.")
+        raise CraftError(f"model.path={name} has no config.json, so it is not a Hugging Face model.")
+
+
+def _refuse_quantised(name: str, signs: Iterator[str]) -> None:
+    if sign := next(signs, None):
         raise CraftError(
-            f"model.path={name} is not a folder, and the Hugging Face hub did not supply it: {reason}"
-        ) from error
-    return folder
+            f"model.path={name} is quantised ({sign}), and such weights cannot be trained. "
+            "Use a copy in bfloat16 or float32."
+        )
 
 
-def _read_json(path: Path) -> dict[str, Any]:
-    content = json.loads(read_text(path)) if path.is_file() else {}
-    if not isinstance(content, dict):
-        raise ValueError(f"{path.name} must hold a JSON object")
-    return content
+def _note_on_cache(hub: HubCommit | None) -> str:
+    return f"\nOnly the hub's cache was read. {hub.why_only_cached}" if hub and hub.why_only_cached else ""
 
 
-def _stored_dtypes(folder: Path) -> dict[str, str]:
-    """From the headers of the safetensors files that transformers reads. Loading names a damaged one."""
-    dtypes: dict[str, str] = {}
-    for path in folder.glob("model*.safetensors"):
-        with suppress(SafetensorError, OSError), safe_open(path, "pt") as file:
-            dtypes |= {name: file.get_slice(name).get_dtype() for name in file.keys()}  # noqa: SIM118
-    return dtypes
-
-
-def _signs_of_quantisation(folder: Path, config: dict[str, Any]) -> Iterator[str]:
-    for part in (config, config.get("text_config") or {}):
-        for key in filter(part.get, _QUANTISATION_KEYS):
-            method = isinstance(part[key], dict) and part[key].get("quant_method")
-            yield f"config.json has a {key}" + (f" for {printable(str(method))}" if method else "")
-    yield from (f"it has a {name}" for name in _QUANTISATION_FILES if (folder / name).is_file())
-    for name, dtype in _stored_dtypes(folder).items():
-        if name.endswith(("weight", "_blocks")) and dtype not in ("F16", "BF16", "F32", "F64"):
-            yield f"{printable(name)} is stored as {dtype}"
+@contextmanager
+def _named_unreadable(name: str, hub: HubCommit | None) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, StrictDataclassError) as error:
+        raise CraftError(f"Cannot read the model at {name}: {error}{_note_on_cache(hub)}") from error
 
 
 @dataclass(frozen=True)
 class ModelSource:
+    name: str
     folder: Path
     config: PreTrainedConfig
     tokenizer: PreTrainedTokenizerBase
     end_ids: frozenset[int]
     """The only thing taken from the model's generation config."""
+    weight_names: list[str]
+    hub: HubCommit | None
 
     @classmethod
-    def open(cls, name: str, weights: bool = True) -> "ModelSource":
-        """A folder or a hub name. Without `weights`, none are downloaded."""
-        folder = Path(name).expanduser()
-        if not folder.is_dir():
-            if name.startswith(("/", ".", "~")) or name.count("/") > 1 or folder.exists():
-                raise CraftError(f"model.path={name} is not a folder.")
-            folder = _from_hub(name, weights)
-        if (folder / "adapter_config.json").is_file():
-            raise CraftError(f"model.path={name} is a peft adapter. Merge it into its base model first.")
-        if not (folder / "config.json").is_file():
-            if any(folder.glob("*.gguf")):
-                raise CraftError(f"model.path={name} holds quantised GGUF files. Use the original weights.")
-            raise CraftError(f"model.path={name} has no config.json, so it is not a Hugging Face model.")
-        try:
-            written = _read_json(folder / "config.json")
-            if sign := next(_signs_of_quantisation(folder, written), None):
-                raise CraftError(
-                    f"model.path={name} is quantised ({sign}), and such weights cannot be trained. "
-                    "Use a copy in bfloat16 or float32."
-                )
-            config = AutoConfig.from_pretrained(folder, trust_remote_code=False)
-            tokenizer = AutoTokenizer.from_pretrained(folder, trust_remote_code=False)
-            ends = end_ids(tokenizer, written, _read_json(folder / "generation_config.json"))
-        except (OSError, ValueError, KeyError, TypeError, AttributeError, StrictDataclassError) as error:
-            raise CraftError(f"Cannot read the model at {name}: {error}") from error
-        if type(config) not in MODEL_FOR_CAUSAL_LM_MAPPING or not is_causal(config):
-            raise CraftError(
-                f"model.path={name} is a {config.model_type} model, not a causal language model."
-            )
-        source = cls(folder, config, tokenizer, ends)
-        if weights and not source.weight_files():
-            raise CraftError(f"model.path={name} has no weights ({' or '.join(_WEIGHT_FILES)}).")
+    def open(cls, name: str, weights: bool = True, revision: str | None = None) -> "ModelSource":
+        """A model that can be loaded. Without `weights`, none are downloaded."""
+        source = cls.describe(name, revision)
+        source.require_weights(download=weights)
         return source
+
+    @classmethod
+    def describe(cls, name: str, revision: str | None = None) -> "ModelSource":
+        """The config and the tokenizer of a folder or a hub name, which need not have weights."""
+        hub, folder = _find_on_hub(name, revision), Path(name).expanduser()
+        files = hub.files if hub else files_in(folder)
+        _refuse_other_formats(name, files)
+        if hub:
+            folder = hub.download(["config.json"])[0].parent
+        with _named_unreadable(name, hub):
+            written = read_json(folder / "config.json")
+            _refuse_quantised(name, model_files.signs_of_quantisation(files, written))
+            config = AutoConfig.from_pretrained(folder, trust_remote_code=False)
+            if type(config) not in MODEL_FOR_CAUSAL_LM_MAPPING or not is_causal(config):
+                raise CraftError(
+                    f"model.path={name} is a {config.model_type} model, not a causal language model."
+                )
+            if hub:
+                hub.download(model_files.small_files(files, written))
+            tokenizer = read_tokenizer(folder, config)
+            ends = end_ids(tokenizer, written, read_json(folder / "generation_config.json"))
+            weights = model_files.weight_names(folder, files, written)
+        if embeddings := getattr(config.get_text_config(), "vocab_size", None):
+            require_embeddings(tokenizer, embeddings, name)
+        return cls(name, folder, config, tokenizer, ends, weights, hub)
+
+    def require_weights(self, download: bool) -> None:
+        """Without `download`, it refuses all that a load would and that can be known without one."""
+        about, note = f"model.path={self.name}", _note_on_cache(self.hub)
+        if not self.weight_names:
+            raise CraftError(f"{about} has no weights ({', '.join(model_files.WEIGHTS)}).{note}")
+        files = self.hub.files if self.hub else files_in(self.folder)
+        if absent := [name for name in self.weight_names if name not in files]:
+            raise CraftError(f"{about} lacks {printable(absent[0])}, which its index of weights names.{note}")
+        if self.hub and download:
+            self.hub.download(self.weight_names)
+        elif self.hub:
+            self.hub.check_access(self.weight_names)
+        paths = self.weight_files()
+        for path in paths:
+            if reason := model_files.why_damaged(path):
+                raise CraftError(f"{about} has damaged weights. Fetch {path} again: {reason}.")
+        _refuse_quantised(self.name, model_files.quantised_tensors(paths))
+        if paths and not download:
+            read_model(self.folder, "auto", shapes_only=True)
+
+    @property
+    def commit(self) -> str | None:
+        """None for a folder."""
+        return self.hub.commit if self.hub else None
 
     @cached_property
     def _vocabulary(self) -> int:
@@ -143,20 +155,22 @@ class ModelSource:
         return self.tokenizer.decode([i for i in ids if i < self._vocabulary and i not in hidden])
 
     def weight_files(self) -> list[Path]:
-        return next((files for pattern in _WEIGHT_FILES if (files := sorted(self.folder.glob(pattern)))), [])
+        """Empty until all of them are on this machine."""
+        paths = [self.folder / name for name in self.weight_names]
+        return paths if all(path.is_file() for path in paths) else []
 
     @cached_property
     def stored_names(self) -> frozenset[str]:
         """Empty unless the weights are safetensors."""
-        return frozenset(_stored_dtypes(self.folder))
+        return frozenset(model_files.stored_dtypes(self.weight_files()))
 
-    def fingerprint(self) -> str:
-        """Tells sets of weights apart wherever they lie, from 64 samples of each file."""
-        digest = hashlib.sha256()
-        for path in self.weight_files():
-            size = path.stat().st_size
-            with path.open("rb") as stream:
-                for sample in range(64):
-                    stream.seek(size * sample // 64)
-                    digest.update(stream.read(1 << 16))
-        return digest.hexdigest()[:16]
+    def fingerprint(self, stored: object = None) -> str:
+        """Tells sets of weights apart wherever they lie. It is `stored` if that stands for these weights.
+
+        Earlier releases also sampled files of weights that are never loaded.
+        """
+        ours = model_files.sampled_digest(self.weight_files())
+        if stored in (None, ours):
+            return ours
+        files = sorted(self.folder.glob("*.safetensors")) or sorted(self.folder.glob("pytorch_model*.bin"))
+        return earlier if (earlier := model_files.sampled_digest(files)) == stored else ours

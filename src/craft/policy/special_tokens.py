@@ -12,7 +12,7 @@ _END_OF_DOCUMENT = "<|endoftext|>"  # Many tokenizers have it without giving it 
 _REPLY = "a reply to find again"
 
 
-def _rendered(tokenizer: PreTrainedTokenizerBase, *texts: str) -> str:
+def rendered(tokenizer: PreTrainedTokenizerBase, *texts: str) -> str:
     chat = [{"role": role, "content": text} for role, text in zip(("user", "assistant"), texts, strict=False)]
     try:
         return tokenizer.apply_chat_template(chat, tokenize=False)
@@ -43,7 +43,7 @@ def end_ids(
     configured = _listed_ends(config) | _listed_ends(config.get("text_config") or {})
     # config.json often keeps its class's default, which is an ordinary token of this tokenizer.
     ends |= configured & added if ends else configured
-    after_reply = _rendered(tokenizer, "a question", _REPLY).partition(_REPLY)[2].strip()
+    after_reply = rendered(tokenizer, "a question", _REPLY).partition(_REPLY)[2].strip()
     ends |= set(tokenizer.encode(after_reply, add_special_tokens=False)[:1]) & added - _tag_ids(tokenizer)
     return frozenset((ends | {tokenizer.eos_token_id}) - {None})
 
@@ -57,6 +57,6 @@ def control_ids(tokenizer: PreTrainedTokenizerBase, ends: frozenset[int]) -> fro
     roles = [_END_OF_DOCUMENT, *tokenizer.special_tokens_map.values()]
     named = {number for text, number in tokenizer.get_added_vocab().items() if text in roles}
     others = special_ids(tokenizer) - named - _tag_ids(tokenizer)
-    message = tokenizer.encode(_rendered(tokenizer, "a question"), add_special_tokens=False)
+    message = tokenizer.encode(rendered(tokenizer, "a question"), add_special_tokens=False)
     opening = [number for number in message if number in others][:1]
     return frozenset({*ends, *named, *opening} - _tag_ids(tokenizer))

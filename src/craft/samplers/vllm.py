@@ -3,6 +3,7 @@
 import importlib.util
 import os
 import socket
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Annotated, Any
@@ -41,10 +42,25 @@ def stop_rules(context: SamplerContext, request: Request) -> dict[str, Any]:
         return {"ignore_eos": True}
     return {
         "stop": list(context.stop),
+        "ignore_eos": True,  # Those of its own tokenizer and generation config. Ours follow.
         "stop_token_ids": sorted(context.source.end_ids),
         "skip_special_tokens": not context.source.keeps_special_tokens,
         "spaces_between_special_tokens": False,
     }
+
+
+def cut_at_stop(context: SamplerContext, request: Request, reply: Completion) -> Completion:
+    """vLLM runs past a stop text where its tokenizer, a family's class, decodes otherwise than ours."""
+    ids = reply.token_ids.tolist()
+
+    def has_stop(length: int) -> bool:
+        text = context.source.decode(ids[:length])
+        return any(stop in text for stop in context.stop)
+
+    if not (request.stops and context.stop) or not has_stop(len(ids) - 1):
+        return reply
+    length = bisect_left(range(len(ids)), True, 1, key=has_stop)
+    return Completion(reply.id, reply.token_ids[:length], reply.logp[:length])
 
 
 @contextmanager
@@ -81,6 +97,7 @@ class VllmSampler(Sampler):
         self.memory_fraction = memory_fraction
         self._options = engine or {}
         self._waiting: list[Request] = []
+        self._open: dict[int, Request] = {}
         self._asleep = False
         self._last_finished: list[tuple[str, int]] = []
 
@@ -125,6 +142,8 @@ class VllmSampler(Sampler):
         if fixed := sorted(options.keys() & self._options.keys()):
             raise CraftError(f"sampler.engine.{fixed[0]} follows from other settings, and cannot be given.")
         options |= {"enforce_eager": not self._on_gpu, "use_tqdm_on_load": False}
+        # Not a second copy of the model in its maker's own layout.
+        options |= {"config_format": "hf", "load_format": "hf", "tokenizer_mode": "hf"}
         options["language_model_only"] = True  # A vision tower would only take memory.
         index = context.device.index if self._on_gpu else int(os.environ.get("LOCAL_RANK", 0))
         if self._on_gpu:
@@ -169,6 +188,7 @@ class VllmSampler(Sampler):
 
     def submit(self, requests: Sequence[Request]) -> None:
         self._waiting += requests
+        self._open |= {request.id: request for request in requests}
 
     def poll(self) -> list[Completion]:
         return self._step(finished=False) or []
@@ -178,6 +198,7 @@ class VllmSampler(Sampler):
         while self._step(finished=True) is not None:
             pass
         abort_open_requests(self._llm)
+        self._open = {}
 
     def _step(self, finished: bool) -> list[Completion] | None:
         """One step of the engine, or None once every peer has finished."""
@@ -207,9 +228,10 @@ class VllmSampler(Sampler):
                 logp = [
                     place[token].logprob for token, place in zip(reply.token_ids, reply.logprobs, strict=True)
                 ]
-                completions.append(
-                    Completion(request_id, np.array(reply.token_ids, np.int32), np.array(logp, np.float32))
+                whole = Completion(
+                    request_id, np.array(reply.token_ids, np.int32), np.array(logp, np.float32)
                 )
+                completions.append(cut_at_stop(self._context, self._open.pop(request_id), whole))
         return completions
 
     def _parameters(self, request: Request) -> Any:

@@ -1,5 +1,6 @@
 """The work of `craft export`."""
 
+import logging
 import shutil
 import zlib
 from pathlib import Path
@@ -9,20 +10,22 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 from safetensors import SafetensorError
 from safetensors.torch import save_file
-from transformers import GenerationConfig, PreTrainedModel
+from transformers import AutoTokenizer, GenerationConfig, PreTrainedModel
 
 from craft.config import config_errors
 from craft.config.settings import ModelSettings
 from craft.errors import CraftError
-from craft.policy.loading import read_model
 from craft.policy.lora import add_adapters, merge_adapters
 from craft.policy.model import Policy
+from craft.policy.reading import read_model
 from craft.policy.source import ModelSource
+from craft.policy.tokenizer import splits_alike, write_tokenizer
 from craft.policy.weights import stream_weights, trained_parameters
 from craft.runs.checkpoint import restore_weights
+from craft.saved.model_config import complete_config, write_generation_config
 from craft.saved.run import SavedRun
 
-_COPIED = ("generation_config.json", "*processor_config.json")  # vLLM needs the latter for a vision tower.
+log = logging.getLogger(__name__)
 
 
 def write_model_folder(saved: SavedRun, config: DictConfig, out: Path, dtype: str, adapter: bool) -> None:
@@ -31,7 +34,7 @@ def write_model_folder(saved: SavedRun, config: DictConfig, out: Path, dtype: st
         settings = ModelSettings.model_validate(OmegaConf.to_container(config.model, resolve=True))
     if adapter and not settings.lora.rank:
         raise CraftError(f"adapter=true needs a LoRA run, and {saved.path} trained all the weights.")
-    source = ModelSource.open(settings.path)
+    source = ModelSource.open(settings.path, revision=settings.revision)
     saved.check_model(source, settings)
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
@@ -40,11 +43,12 @@ def write_model_folder(saved: SavedRun, config: DictConfig, out: Path, dtype: st
             folder.mkdir()
             stored = getattr(torch, dtype)
             if adapter:
-                _write_adapter(_trained_model(saved, source, settings), settings.path, stored, folder)
+                _write_adapter(_trained_model(saved, source, settings), source, stored, folder)
             else:
                 trained = _write_model(_trained_model(saved, source, settings), source, stored, folder)
                 _read_back(folder, stored, trained)
-            source.tokenizer.save_pretrained(folder)
+            write_generation_config(source, folder)
+            _write_tokenizer(source, folder)
             # safetensors writes for the owner alone, and a server may run as another user.
             for weights in folder.glob("*.safetensors"):
                 shutil.copymode(folder / "tokenizer_config.json", weights)
@@ -74,13 +78,21 @@ def _write_model(
     """Returns the checksums that the folder's tensors must have."""
     trained = _checksums(model, dtype)
     merge_adapters(model)
-    # The base's file is copied as it is: transformers refuses to save some that it loads.
-    model.generation_config = GenerationConfig(eos_token_id=sorted(source.end_ids) or None)
+    model.generation_config = GenerationConfig()  # Replaced later: transformers will not save all it loads.
     model.to(dtype).save_pretrained(folder)
-    for pattern in _COPIED:
-        for file in source.folder.glob(pattern):
-            shutil.copyfile(file, folder / file.name)
+    complete_config(source, folder)
     return trained
+
+
+def _write_tokenizer(source: ModelSource, folder: Path) -> None:
+    write_tokenizer(source.tokenizer, folder)
+    automatic = AutoTokenizer.from_pretrained(folder, trust_remote_code=False)
+    if not splits_alike(automatic, source.tokenizer):
+        log.warning(
+            "AutoTokenizer imposes %s on this family, which splits text otherwise than tokenizer.json does. "
+            "Load the export's tokenizer with PreTrainedTokenizerFast, as it was in training.",
+            type(automatic).__name__,
+        )
 
 
 def _read_back(folder: Path, dtype: torch.dtype, trained: dict[str, int]) -> None:
@@ -88,13 +100,12 @@ def _read_back(folder: Path, dtype: torch.dtype, trained: dict[str, int]) -> Non
         raise CraftError(f"Nothing was exported: {wrong[0][0]} did not load again as it was trained.")
 
 
-def _write_adapter(model: PreTrainedModel, base: str, dtype: torch.dtype, folder: Path) -> None:
+def _write_adapter(model: PreTrainedModel, base: ModelSource, dtype: torch.dtype, folder: Path) -> None:
     from peft import get_peft_model_state_dict
 
     config = model.peft_config["default"]
-    config.base_model_name_or_path = (
-        str(local.resolve()) if (local := Path(base).expanduser()).is_dir() else base
-    )
+    config.base_model_name_or_path = base.name if base.commit else str(base.folder.resolve())
+    config.revision = base.commit
     config.task_type, config.inference_mode = "CAUSAL_LM", True
     config.save_pretrained(folder)
     tensors = get_peft_model_state_dict(model, save_embedding_layers=False)

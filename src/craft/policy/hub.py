@@ -1,0 +1,121 @@
+"""One commit of a model on the Hugging Face hub, or what the hub's cache holds of it."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from multiprocessing.pool import ThreadPool
+from pathlib import Path
+
+from huggingface_hub import (
+    HfApi,
+    constants,
+    get_hf_file_metadata,
+    hf_hub_download,
+    hf_hub_url,
+    try_to_load_from_cache,
+)
+from huggingface_hub.errors import (
+    GatedRepoError,
+    HfHubHTTPError,
+    HFValidationError,
+    OfflineModeIsEnabled,
+    RepositoryNotFoundError,
+    RevisionNotFoundError,
+)
+
+from craft.errors import CraftError, printable
+
+log = logging.getLogger(__name__)
+
+_DOWNLOADS_AT_ONCE = 8
+
+
+def _reason(error: BaseException, revision: str | None) -> str:
+    """The client wraps many a refusal in an error that only speaks of the connection."""
+    while error.__cause__ and not isinstance(error, HfHubHTTPError | OfflineModeIsEnabled):
+        error = error.__cause__
+    said = f' The hub says: "{words}"' if (words := getattr(error, "server_message", None)) else ""
+    match error:
+        case GatedRepoError():
+            return f"It is gated. Accept its terms on its page, and log in with `hf auth login`.{said}"
+        case RepositoryNotFoundError():
+            return "The name was not found. Check its spelling, or for a private model run `hf auth login`."
+        case RevisionNotFoundError():
+            return f"It has no branch, tag or commit {revision} (model.revision)."
+        case OfflineModeIsEnabled():
+            return "HF_HUB_OFFLINE is set, so nothing is downloaded."
+        case HfHubHTTPError():
+            return f"The answer was {error.response.status_code} {error.response.reason_phrase}.{said}"
+        case HFValidationError():
+            return f"That is not a valid name. {error}"
+    return f"{type(error).__name__}: {' '.join(str(error).split())}"
+
+
+def _refusal(name: str, revision: str | None, error: BaseException) -> CraftError:
+    what = f"{revision} of it" if revision else "it"
+    return CraftError(
+        f"model.path={name} is not a folder, and the Hugging Face hub did not supply {what}. "
+        + printable(_reason(error, revision))
+    )
+
+
+@contextmanager
+def _named_refusal(name: str, revision: str | None) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # The hub client raises its own, httpx's and the OS's errors.
+        raise _refusal(name, revision, error) from error
+
+
+@dataclass(frozen=True)
+class HubCommit:
+    name: str
+    commit: str
+    files: frozenset[str]
+    """Those that can be had, by their paths in the repository."""
+    why_only_cached: str | None = None
+
+    @classmethod
+    def find(cls, name: str, revision: str | None) -> "HubCommit":
+        """`revision` is a branch, a tag or a commit. None is the main branch."""
+        try:
+            info = HfApi().model_info(name, revision=revision, timeout=constants.HF_HUB_ETAG_TIMEOUT)
+        except HFValidationError as error:
+            raise _refusal(name, revision, error) from error
+        except Exception as error:
+            return cls._cached(name, revision, error)
+        files = frozenset(file.rfilename for file in info.siblings or ())
+        if "config.json" in files:
+            # Asked for by its branch, a file leaves the branch's commit in the cache, for use offline.
+            with _named_refusal(name, revision):
+                hf_hub_download(name, "config.json", revision=revision)
+        return cls(name, str(info.sha), files)
+
+    @classmethod
+    def _cached(cls, name: str, revision: str | None, error: Exception) -> "HubCommit":
+        config = try_to_load_from_cache(name, "config.json", revision=revision)
+        if not isinstance(config, str):
+            raise _refusal(name, revision, error) from error
+        folder, reason = Path(config).parent, printable(_reason(error, revision))
+        if not isinstance(error, OfflineModeIsEnabled):
+            log.warning("The hub did not supply %s, so the cached %s is used. %s", name, folder.name, reason)
+        return cls(name, folder.name, files_in(folder), reason)
+
+    def download(self, files: Iterable[str]) -> list[Path]:
+        """A file that is in the cache costs no request."""
+        with _named_refusal(self.name, self.commit), ThreadPool(_DOWNLOADS_AT_ONCE) as pool:
+            return pool.map(lambda file: Path(hf_hub_download(self.name, file, revision=self.commit)), files)
+
+    def check_access(self, files: Iterable[str]) -> None:
+        """Fails as `download` would. A gated model lists its files, and may give out the small ones."""
+        with _named_refusal(self.name, self.commit):
+            for file in files:
+                if not isinstance(try_to_load_from_cache(self.name, file, revision=self.commit), str):
+                    get_hf_file_metadata(hf_hub_url(self.name, file, revision=self.commit))
+
+
+def files_in(folder: Path) -> frozenset[str]:
+    """As a repository would list them, down to one folder deep."""
+    paths = (*folder.glob("*"), *folder.glob("*/*"))
+    return frozenset(path.relative_to(folder).as_posix() for path in paths if path.is_file())
