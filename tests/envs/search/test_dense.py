@@ -40,15 +40,20 @@ def encoder(tmp_path_factory):
     return path, embed
 
 
-def build(folder, encoder, indexed=TEXTS, width=32, kind="Flat"):
+def build(folder, encoder, indexed=TEXTS, width=32, kind="Flat", drift=0.0):
     import numpy as np
 
     path, embed = encoder
     (folder / "wiki-18.jsonl").write_text("".join(json.dumps({"contents": text}) + "\n" for text in TEXTS))
     vectors = np.stack([embed(f"passage: {text}")[:width] for text in indexed])
+    # Each vector turns away at random, to a cosine of about 1 / sqrt(1 + drift ** 2).
+    vectors += np.random.default_rng(0).normal(0, drift / width**0.5, vectors.shape).astype(np.float32)
     index = faiss.index_factory(width, kind, faiss.METRIC_INNER_PRODUCT)
     index.train(vectors)
-    index.add(vectors)
+    if kind.startswith("IDMap"):
+        index.add_with_ids(vectors[::-1], np.arange(len(vectors))[::-1])
+    else:
+        index.add(vectors)
     faiss.write_index(index, str(folder / "e5_Flat.index"))
     return SearchQA(folder, retriever="dense", dense={"encoder": str(path)}), vectors
 
@@ -102,12 +107,22 @@ def test_queries_that_wait_share_one_matrix_product(folder, encoder, monkeypatch
     [
         ({"indexed": TEXTS[:-1]}, "59 vectors, but the corpus has 60"),
         ({"indexed": TEXTS[::-1]}, "not made from this corpus"),
-        ({"width": 16}, "not made from this corpus"),
+        ({"indexed": TEXTS[::-1], "kind": "IVF1,Flat"}, "not made from this corpus"),
+        ({"width": 16}, "another encoder.*16 numbers, not 32"),
     ],
 )
 def test_a_mismatched_index_is_refused(folder, encoder, change, message):
     with pytest.raises(CraftError, match=message):
         build(folder, encoder, **change)[0].prepare()
+
+
+@pytest.mark.parametrize("kind", ["Flat", "IVF1,Flat", "IDMap,Flat", "HNSW8", "SQ4", "IVF1,SQ4"])
+def test_a_related_encoder_is_told_from_rounding_and_compression(folder, encoder, kind):
+    env, _ = build(folder, encoder, kind=kind, drift=0.005)
+    env.prepare()
+    assert env.facts()["retriever"] == "dense"
+    with pytest.raises(CraftError, match=r"another encoder than env\.dense\.encoder=.*a cosine of 0\.[89]"):
+        build(folder, encoder, kind=kind, drift=0.35)[0].prepare()
 
 
 def test_a_missing_encoder_and_half_an_index_are_refused(folder, encoder):

@@ -16,6 +16,8 @@ from craft.errors import CraftError, EnvironmentUnavailable
 
 _MAX_TOKENS = 256
 _CHECKED_PASSAGES = 16
+# In cosine. Half precision costs a vector far less, and an encoder that is merely related far more.
+_SAME_ENCODER_SLACK = 0.02
 # From this many queries on, one matrix product is cheaper than a pass over the vectors for each.
 _BLAS_QUERIES = 4
 
@@ -47,11 +49,7 @@ class DenseRetriever:
         self._waiting: deque[tuple[str, Future[list[str]]]] = deque()
         self._worker = ThreadPoolExecutor(1)
         self._last_seconds = 0.0
-        if not self._matches_corpus():
-            raise CraftError(
-                f"{index} was not made from this corpus, in this order, by {encoder}. "
-                "Check env.corpus, env.dense.index and env.dense.encoder."
-            )
+        self._check_origin(index, encoder)
 
     def search(self, query: str) -> list[str]:
         """A flat index reads every vector for each call, so the queries that wait meanwhile go together."""
@@ -97,14 +95,63 @@ class DenseRetriever:
             pooled = (states * inputs["attention_mask"].unsqueeze(-1)).sum(dim=1)
             return torch.nn.functional.normalize(pooled, dim=-1).numpy()
 
-    def _matches_corpus(self) -> bool:
-        """Whether most of a spread of passages, encoded afresh, lie nearest to their own stored vectors."""
+    def _check_origin(self, index: Path, encoder: str) -> None:
+        """Encodes a spread of passages afresh, and sets them against their stored vectors."""
         numbers = np.unique(np.linspace(0, len(self._corpus) - 1, _CHECKED_PASSAGES).astype(np.int64))
         fresh = self._embed([f"passage: {self._corpus[number]}" for number in numbers.tolist()])
+        other_encoder = f"{index} was made by another encoder than env.dense.encoder={encoder}"
+        remedy = "Name the encoder that made it, or build the index again."
         if fresh.shape[1] != self._index.d:
-            return False
+            raise CraftError(
+                f"{other_encoder}: its vectors have {self._index.d} numbers, not {fresh.shape[1]}. {remedy}"
+            )
         try:
-            stored = self._index.reconstruct_batch(numbers)
-        except RuntimeError:  # Inverted-file indexes cannot give their vectors back.
-            return True
-        return bool(np.mean((fresh @ stored.T).argmax(axis=1) == np.arange(len(numbers))) >= 0.75)
+            stored = _unit(_stored_vectors(self._index, numbers))
+        except RuntimeError as error:
+            raise CraftError(
+                f"{index} cannot give back a vector for each passage's number, so it cannot be checked. "
+                "Set env.dense.index to a Flat, IVF or HNSW index whose vector n is passage n."
+            ) from error
+        similarity = fresh @ stored.T
+        own = similarity.diagonal()
+        if np.mean(own >= similarity.max(axis=1) - 1e-6) < 0.75:
+            raise CraftError(
+                f"{index} was not made from this corpus, in this order, by {encoder}. "
+                "Check env.corpus, env.dense.index and env.dense.encoder."
+            )
+        expected = (fresh * _unit(_as_stored(self._index, fresh))).sum(axis=1)
+        if np.median(expected - own) > _SAME_ENCODER_SLACK:
+            raise CraftError(
+                f"{other_encoder}: a passage has a cosine of {np.median(own):.2f} with its stored vector, "
+                f"where {np.median(expected):.2f} is due. {remedy}"
+            )
+
+
+def _unit(vectors: NDArray[np.float32]) -> NDArray[np.float32]:
+    return torch.nn.functional.normalize(torch.from_numpy(vectors), dim=-1).numpy()
+
+
+def _stored_vectors(index: Any, numbers: NDArray[np.int64]) -> NDArray[np.float32]:
+    import faiss
+
+    if isinstance(index, faiss.IndexIDMap):
+        ids = faiss.vector_to_array(index.id_map)
+        if not np.isin(numbers, ids).all():
+            raise RuntimeError("its ids are not the passages' numbers")
+        places = np.array([np.argmax(ids == number) for number in numbers])
+        return _stored_vectors(faiss.downcast_index(index.index), places)
+    if (lists := faiss.try_extract_index_ivf(index)) is not None:
+        lists.make_direct_map()  # 8 bytes for each passage.
+    return index.reconstruct_batch(numbers)
+
+
+def _as_stored(index: Any, vectors: NDArray[np.float32]) -> NDArray[np.float32]:
+    """What an index that compresses its vectors would keep of these."""
+    import faiss
+
+    coder = faiss.downcast_index(index.index) if isinstance(index, faiss.IndexIDMap) else index
+    coder = getattr(coder, "storage", coder)  # A graph keeps its vectors in another index.
+    try:
+        return coder.sa_decode(coder.sa_encode(vectors))
+    except RuntimeError:
+        return vectors
