@@ -5,7 +5,8 @@ import json
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
@@ -13,8 +14,9 @@ import requests
 from pydantic import PositiveFloat, PositiveInt
 
 from craft.envs.base import Action, Observation, Play
-from craft.envs.gym import Seeded
+from craft.envs.openenv_actions import ActionFormat
 from craft.envs.reply import without_reasoning
+from craft.envs.seeded import FIRST_SEED, Seeded
 from craft.episode import Task
 from craft.errors import CraftError, EnvironmentUnavailable
 
@@ -25,6 +27,7 @@ log = logging.getLogger(__name__)
 
 MAX_MESSAGE_BYTES = 1 << 24
 _PAUSES = (0.5, 2.0)  # Seconds before each new attempt to connect.
+_TOOL_RESULT_FIELDS = {"tool_name", "result", "error"}
 
 
 class _Refused(Exception):
@@ -50,6 +53,10 @@ class OpenEnv(Seeded):
         self._url = url.rstrip("/").removesuffix("/ws").replace("ws", "http", url.startswith("ws"))
         if not self._url.startswith(("http://", "https://")):
             raise CraftError(f"env.url={url} must begin with http:// or https://.")
+        if "seed" in options:
+            raise CraftError(
+                "Remove env.options.seed: each task has its own seed. env.train_tasks says how many."
+            )
         self._options, self._show, self._timeout = options, show, timeout
         # A thread for each open episode, so that those that wait for a session hold up no other.
         self.threads = self.max_open = sessions
@@ -65,66 +72,62 @@ class OpenEnv(Seeded):
                 http.trust_env = not _is_local(self._url)
                 response = http.get(f"{self._url}/schema", timeout=self._timeout, allow_redirects=False)
             response.raise_for_status()
-            self._schema = response.json()["action"]
-            fields = self._schema["properties"]
-            fields.pop("metadata", None)
+            self._actions = ActionFormat(response.json()["action"])
         except (requests.RequestException, ValueError, LookupError, TypeError) as error:
             raise CraftError(f"No OpenEnv server answers at env.url={self._url}: {error}") from error
-        needed = self._schema.get("required") or list(fields)
-        self._text_field = (
-            needed[0] if len(needed) == 1 and fields[needed[0]].get("type") == "string" else None
-        )
         try:
-            first, second = (self._opening(self.tasks("test")[0]) for _ in range(2))
+            self._check_seeds(self._url, self._try_seed)
+            if self._actions.calls_tools:
+                self._actions.tools = self._list_tools()
         except (_Refused, OSError, ValueError, LookupError) as error:
             raise CraftError(f"The server at {self._url} starts no episode: {error}") from error
-        if first != second:
-            log.warning("%s began one seed in two ways, so siblings will not share a task.", self._url)
 
-    def _opening(self, task: Task) -> str:
-        with closing(self.play(task)) as game:
-            return next(game).text
+    def _try_seed(self, seed: int) -> tuple[str, object]:
+        with self._session(seed) as (_, result):
+            known = {*result["observation"], *(_TOOL_RESULT_FIELDS if self._actions.calls_tools else ())}
+            if missing := set(self._show or ()) - known:
+                raise LookupError(f"env.show names {min(missing)}, not one of {', '.join(sorted(known))}")
+            return self._text(result), None
+
+    def _list_tools(self) -> list[dict[str, Any]]:
+        """In a session of its own, as a server may count this as a step."""
+        with self._session(FIRST_SEED["test"]) as (socket, _):
+            try:
+                return self._ask(socket, "step", {"type": "list_tools"})["observation"].get("tools") or []
+            except _Refused as error:
+                if error.code != "VALIDATION_ERROR":
+                    raise
+                return []  # Its action only looks like MCP's.
 
     def facts(self) -> dict[str, str]:
         return {
             "options": repr(sorted(self._options.items())),
-            "action": ", ".join(self._schema["properties"]),
+            "action": ", ".join(self._actions.fields),
         }
 
     def parse(self, response: str) -> Action:
-        if self._text_field:
-            return super().parse(response)
-        found = _last_object(without_reasoning(response))
-        return Action("", valid=False) if found is None else Action(found)
+        return self._actions.parse(without_reasoning(response))
 
     def play(self, task: Task) -> Play:
         with self._session(task.data) as (socket, result):
-            if missing := set(self._show or ()) - set(result["observation"]):
-                raise LookupError(
-                    f"env.show names {min(missing)}, not one of {', '.join(result['observation'])}"
-                )
-            text = self._text(result)
-            if not self._text_field:
-                text += f"\n\nEnd each reply with a JSON object of this schema: {json.dumps(self._schema)}"
-            action = yield Observation(text)
+            action = yield Observation(self._text(result) + self._actions.instructions())
             rewards: list[float] = []
             while True:
                 action = yield self._step(socket, action, rewards)
 
     def _step(self, socket: "ClientConnection", action: str, rewards: list[float]) -> Observation:
-        if not (self._text_field or action):
-            return Observation("That reply has no JSON object.")
+        if (payload := self._actions.payload(action)) is None:
+            return Observation("That reply has no JSON object.", refused=True)
         try:
-            result = self._ask(
-                socket, "step", {self._text_field: action} if self._text_field else json.loads(action)
-            )
+            result = self._ask(socket, "step", payload)
         except _Refused as error:
             if error.code != "VALIDATION_ERROR":
                 raise
-            return Observation(f"That action was refused. {error}")
+            return Observation(f"That action was refused. {error}", refused=True)
         info = result["observation"].get("metadata") or {}
         rewards.append(float(result.get("reward") or 0))
-        return self.outcome(self._text(result), rewards, bool(result.get("done")), info)
+        seen = self.outcome(self._text(result), rewards, bool(result.get("done")), info)
+        return replace(seen, refused=True) if _is_bad_call(result["observation"].get("error")) else seen
 
     def _text(self, result: dict[str, Any]) -> str:
         fields = result["observation"]
@@ -193,21 +196,16 @@ class OpenEnv(Seeded):
         return answer["data"]
 
 
+def _is_bad_call(error: object) -> bool:
+    """An unknown tool or wrong arguments. OpenEnv reports a wrong type as the tool's own failure."""
+    return isinstance(error, dict) and (
+        error.get("error_type") in ("tool_not_found", "invalid_args")
+        or " for call[" in str(error.get("message"))
+    )
+
+
 def _is_local(url: str) -> bool:
     host = urlsplit(url).hostname or ""
     with suppress(ValueError):
         return ipaddress.ip_address(host).is_loopback
     return host == "localhost"
-
-
-def _last_object(text: str) -> str | None:
-    """The last whole JSON object in a reply."""
-    found, start = None, text.find("{")
-    while start >= 0:
-        try:
-            _, end = json.JSONDecoder().raw_decode(text, start)
-            found = text[start:end]
-        except (ValueError, RecursionError):
-            end = start + 1
-        start = text.find("{", end)
-    return found

@@ -6,6 +6,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scripted import play, prompter_for, tokenizer_with
+from support import metrics
 
 from craft.errors import CraftError
 
@@ -36,10 +38,42 @@ class Dice:
         Dice.closed += 1
 
 
+class Riddle:
+    """Takes only digits, for 30 turns. Its secret comes from the seed, from nothing, or from chance."""
+
+    max_turns = 30
+
+    def __init__(self, source="seed", told=False, **_):
+        self.source, self.told = source, told
+
+    def reset(self, *, seed):
+        self.secret = {"seed": seed, "nothing": 4, "chance": random.SystemRandom().random()}[self.source]
+        return f"It is {self.secret}." if self.told else "Guess.", {}
+
+    def step(self, action):
+        return "Again.", 0, False, False, {"invalid_action": not action.isdigit()}
+
+
+@pytest.fixture(autouse=True)
+def games(monkeypatch):
+    monkeypatch.setitem(sys.modules, "games", SimpleNamespace(Dice=Dice, Riddle=Riddle))
+
+
 @pytest.fixture
-def dice(environment, monkeypatch):
-    monkeypatch.setitem(sys.modules, "games", SimpleNamespace(Dice=Dice))
+def dice(environment):
     return lambda *overrides: environment("env=gym", "env.id=games.Dice", *overrides)
+
+
+@pytest.fixture
+def played(environment, tiny_model):
+    """The first training task's episode, with the given replies."""
+
+    def call(game, *replies, max_tokens=10**5):
+        prompter = prompter_for(tokenizer_with(tiny_model()), max_tokens=max_tokens)
+        ended = [f"{reply}<|im_end|>" for reply in replies]
+        return play(environment("env=gym", f"env.id={game}"), prompter, *ended, max_turns=len(replies))
+
+    return call
 
 
 def together(env, tasks, actions):
@@ -83,6 +117,36 @@ def test_a_game_that_cannot_be_played_is_refused(dice, override, message):
         dice(override)
 
 
+def test_an_option_that_the_game_would_drop_is_refused(environment):
+    with pytest.raises(CraftError, match=r"would ignore env\.options\.tolled\. It takes source, told\."):
+        environment("env=gym", "env.id=games.Riddle", "+env.options.tolled=true")
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        ("source:seed,told:true", []),
+        ("source:seed,told:false", []),
+        ("source:nothing,told:true", ["9 seeds in the same way"]),
+        ("source:chance,told:true", ["one seed in two ways"]),
+    ],
+)
+def test_a_game_that_ignores_the_seed_is_announced(environment, options, said):
+    caveats = environment("env=gym", "env.id=games.Riddle", f"+env.options={{{options}}}").caveats()
+    assert [re.search("began (.*?)[.,]", caveat)[1] for caveat in caveats] == said
+
+
+def test_a_refused_action_is_malformed(played):
+    assert [turn.valid for turn in played("games.Riddle", "1", "one", "2", "two").turns] == [True, False] * 2
+
+
+@pytest.mark.parametrize(("turns", "told"), [(29, True), (30, False)])
+def test_a_lower_turn_limit_than_the_games_is_announced(craft, tiny_model, turns, told):
+    riddle = "env=gym", "env.id=games.Riddle", "env.train_tasks=2", "env.test_tasks=2", "method=grpo"
+    shown = craft("check", *riddle, f"model.path={tiny_model()}", f"rollout.max_turns={turns}")
+    assert ("set rollout.max_turns=30" in " ".join(shown.split())) == told
+
+
 def test_a_checkpoint_alone_starts_no_game(edited, refusal):
     env = {"_target_": "craft.envs.gym.Gym", "id": "games.Dice", "options": {"data": "some/set", "size": 3}}
     message = refusal("eval", f"ckpt_path={edited({'env': env})}")
@@ -119,7 +183,48 @@ def test_real_games_are_won_by_halving_while_others_are_under_way(environment, p
 @pytest.mark.parametrize("package", GAMES)
 def test_real_games_train_and_resume(resumes_exactly, package):
     pytest.importorskip("reasoning_gym")
-    resumes_exactly("env=gym", f"env.id={GAMES[package]}")
+    rows = metrics(resumes_exactly("env=gym", f"env.id={GAMES[package]}"))
+    assert rows[1]["train/valid_actions"] == 0, "random weights write no move"
+
+
+@pytest.mark.extras
+@pytest.mark.parametrize(
+    ("game", "replies", "valid"),
+    [
+        # Out of range, and repeated, are paid as a plain wrong guess is.
+        ("gem:game:GuessTheNumber-v0-hard", r"\boxed{1} \boxed{99} \boxed{1} \boxed{2} no", [1, 0, 0, 1, 0]),
+        # The second invalid move in a row ends the game.
+        ("textarena:GuessTheNumber-v0", "[1] [99] [2] no no", [1, 0, 1, 0, 0]),
+    ],
+)
+def test_real_games_refuse_actions(played, game, replies, valid):
+    pytest.importorskip(game.partition(":")[0])
+    assert [turn.valid for turn in played(game, *replies.split()).turns] == valid
+
+
+@pytest.mark.extras
+@pytest.mark.parametrize(
+    ("game", "limit"),
+    [("gem:game:Sudoku-v0-hard", 50), ("textarena:Sudoku-v0", 100), ("textarena:GuessTheNumber-v0", 10)],
+)
+def test_real_games_tell_their_turn_limits(environment, game, limit):
+    pytest.importorskip(game.partition(":")[0])
+    env = environment("env=gym", f"env.id={game}")
+    assert (env.turn_limit, env.caveats()) == (limit, [])
+
+
+@pytest.mark.extras
+def test_a_game_that_is_cut_short_pays_for_the_cells_filled(played):
+    sudoku = pytest.importorskip("textarena").make("Sudoku-v0")
+    sudoku.reset(num_players=1, seed=1)
+    empty = np.argwhere(np.array(sudoku.state.game_state["board"]) == 0)
+    right = [f"[{row + 1} {column + 1} {sudoku.full_grid[row][column]}]" for row, column in empty]
+    out_of_turns = played("textarena:Sudoku-v0", *right[:5])
+    assert out_of_turns.reward == out_of_turns.turns[-1].reward == pytest.approx(5 / len(empty))
+    out_of_tokens = played(
+        "textarena:Sudoku-v0", *right[:5], max_tokens=len(out_of_turns.turns[2].prompt_ids)
+    )
+    assert (len(out_of_tokens.turns), out_of_tokens.reward) == (3, pytest.approx(3 / len(empty)))
 
 
 @pytest.mark.extras

@@ -11,6 +11,7 @@ from support import checkpoint, free_port, metrics, run
 
 from craft.envs import Action
 from craft.envs.openenv import OpenEnv
+from craft.envs.openenv_actions import ActionFormat
 from craft.errors import CraftError
 
 
@@ -60,13 +61,32 @@ def test_what_the_model_sees_and_earns(server, environment):
 
 
 @pytest.mark.extras
-def test_a_server_that_ignores_the_seed_is_announced(server, environment, monkeypatch):
-    said = []
-    monkeypatch.setattr("craft.envs.openenv.log.warning", lambda text, *_: said.append(text))
-    environment(*server.overrides)
-    assert not any("siblings" in text for text in said)
-    environment(*server.overrides, "+env.options.careless=true")
-    assert any("siblings" in text for text in said)
+def test_a_server_that_ignores_the_seed_is_announced(server, environment):
+    assert environment(*server.overrides).caveats() == []
+    (caveat,) = environment(*server.overrides, "+env.options.careless=true").caveats()
+    assert "one seed in two ways" in caveat
+
+
+@pytest.mark.extras
+def test_mcp_tools_are_listed_and_get_their_arguments(environment):
+    calls = {
+        '{"tool_name": "double", "arguments": {"number": 21}}': ("42", False),
+        '<tool_call>{"name": "double", "arguments": {"number": 17}}</tool_call>': ("34", False),
+        '{"tool_name": "double", "arguments": {"number": -1}}': ("too low", False),
+        '{"tool_name": "double", "arguments": {"number": "x"}}': ("valid integer", True),
+        '{"tool_name": "double"}': ("Missing", True),
+        '{"tool_name": "halve"}': ("halve", True),
+        '{"tool_name": "double", "arguments": {"number": 2}': ("tool_name: Field required", True),
+        "double": ("no JSON", True),
+    }
+    with serving(2, "mcp") as server:
+        env = environment(*server.overrides, "env.show=[result,error]")
+        assert "9 seeds in the same way" in env.caveats()[0]
+        with closing(env.play(env.tasks("test")[0])) as game:
+            assert "Twice a number." in next(game).text
+            for reply, (text, refused) in calls.items():
+                seen = game.send(env.parse(reply).text)
+                assert text in seen.text and seen.refused == refused, reply
 
 
 @pytest.mark.extras
@@ -93,6 +113,29 @@ def test_typed_actions_and_a_killed_server(environment, brief, tmp_path, monkeyp
         with pytest.raises(CraftError, match=r"OpenEnv server at .* is down"):
             run(tmp_path, *server.overrides, *brief, *later, "env.sessions=2")
     assert checkpoint(tmp_path)["global_step"] == 1
+
+
+@pytest.mark.parametrize(
+    ("reply", "sent"),
+    [
+        ("ls", {"command": "ls"}),
+        ('I will wait. {"command": "make", "seconds": 9}', {"command": "make", "seconds": 9}),
+        ('```json\n{"command": "make"}\n```', {"command": "make"}),
+        ('echo {"seconds": 9}', {"command": 'echo {"seconds": 9}'}),
+        ('echo {"command": "x"} > file', {"command": 'echo {"command": "x"} > file'}),
+    ],
+)
+def test_a_reply_may_set_the_optional_fields_beside_a_text(reply, sent):
+    fields = {"command": {"type": "string"}, "seconds": {"type": "integer"}}
+    actions = ActionFormat({"properties": fields, "required": ["command"]})
+    assert actions.payload(actions.parse(reply).text) == sent and '"seconds"' in actions.instructions()
+    alone = ActionFormat({"properties": {"command": {"type": "string"}, "metadata": {}}})
+    assert (alone.payload(reply), alone.instructions()) == ({"command": reply}, "")
+
+
+def test_a_seed_among_the_options_is_refused(environment):
+    with pytest.raises(CraftError, match=r"Remove env\.options\.seed"):
+        environment("env=openenv", f"env.url=http://127.0.0.1:{free_port()}", "+env.options.seed=3")
 
 
 def test_no_server_is_refused_before_the_run(environment):
