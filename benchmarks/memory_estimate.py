@@ -6,6 +6,7 @@ python benchmarks/memory_estimate.py tables
 
 import argparse
 import os
+import random
 import subprocess
 import sys
 from pathlib import Path
@@ -48,6 +49,18 @@ CASES = {
     "ddp": ("small", ["trainer=ddp", *_TWO]),
     "fsdp": ("large", ["trainer=fsdp", *_TWO]),
 }
+_SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"
+_REPLIES = [
+    "rollout.max_response_tokens=256",
+    "rollout.tasks_per_step=4",
+    "steps=1",
+    "evaluation.max_tasks=32",
+]
+# With env=prompts and its defaults, on rows of one line.
+ROW_CASES = {
+    "rows": (_SMOLLM2, ["method=craft", "teacher.hint=sibling", "rollout.max_response_tokens=8"]),
+    "rows-long-replies": ("small", ["method=grpo", *_REPLIES]),
+}
 MACHINES = ((1, 1, 24), (1, 1, 48), (1, 1, 80), (1, 8, 24), (1, 4, 48), (8, 8, 24))
 
 
@@ -70,30 +83,54 @@ class Filler(Environment):
         yield Observation("", reward=ord(task.text) % 2, done=True)
 
 
+def one_line_rows():
+    draw = random.Random(0)
+    animals = ["cat", "dog", "horse", "sheep", "goat", "mouse", "whale", "eagle", "snake", "tiger"]
+    lists = [draw.sample(animals, draw.randint(3, 10)) for _ in range(1000)]
+    return [
+        {"prompt": f"Which comes first in this list: {', '.join(row)}?", "first": row[0]} for row in lists
+    ]
+
+
+def names_the_first(completions, first, **_):
+    return [float(name in completion) for completion, name in zip(completions, first, strict=True)]
+
+
 def write_model(name, folder):
     letters = {symbol: i for i, symbol in enumerate(sorted(pre_tokenizers.ByteLevel.alphabet()))}
     core = Tokenizer(models.BPE(letters, []))
     core.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
-    template = "{{ messages[0].content }}"
+    template = "{% for message in messages %}{{ message.content }}{% endfor %}"
     PreTrainedTokenizerFast(tokenizer_object=core, chat_template=template).save_pretrained(folder)
     torch.manual_seed(0)
     AutoModelForCausalLM.from_config(model_config(name)).save_pretrained(folder)
 
 
-def measure(case, scratch):
-    """Parameters, then the estimated and the measured peak of the largest process, in bytes."""
-    name, changes = CASES[case]
-    if not (scratch / name).exists():
-        write_model(name, scratch / name)
+def overrides_for(case, scratch):
+    name, changes = (CASES | ROW_CASES)[case]
+    model = scratch / name if name in SHAPES else name
+    if name in SHAPES and not model.exists():
+        write_model(name, model)
+    if case in ROW_CASES:
+        return [
+            *("experiment=own_task", "env=prompts", f"model.path={model}", "steps=2", "trainer=cpu"),
+            *("env.train=memory_estimate.one_line_rows", "env.reward=memory_estimate.names_the_first"),
+            *("sampler=transformers", "evaluation.before_training=false", "callbacks.report=null", *changes),
+        ]
     # Several updates of several micro-batches, so that moments, gradients and activations meet.
-    overrides = [
-        *("experiment=smoke", "method=grpo", "steps=1", f"model.path={scratch / name}"),
+    return [
+        *("experiment=smoke", "method=grpo", "steps=1", f"model.path={model}"),
         *("~env", "+env={_target_:memory_estimate.Filler}", "prompt.template='{{ task }}{{ observation }}'"),
         *("prompt.max_tokens=16", "rollout.max_response_tokens=4", "rollout.max_turns=1"),
         *("rollout.tasks_per_step=8", "rollout.group_size=1", "update.mini_batch_turns=4"),
         *("update.micro_batch_tokens=20", "evaluation.before_training=false", "evaluation.max_tasks=1"),
         *("callbacks.report=null", *changes),
     ]
+
+
+def measure(case, scratch):
+    """Parameters, then the estimated and the measured peak of the largest process, in bytes."""
+    overrides = overrides_for(case, scratch)
     experiment = Experiment.from_config(compose(overrides))
     workload = Workload.of(experiment)
     with TemporaryDirectory(dir=scratch) as folder:
@@ -143,7 +180,8 @@ def print_tables(env, overrides):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("measure").add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}")
+    cases = [*CASES, *ROW_CASES]
+    commands.add_parser("measure").add_argument("cases", nargs="*", help=f"of {', '.join(cases)}")
     tables = commands.add_parser("tables")
     tables.add_argument("--env", default="alfworld", choices=["alfworld", "search", "webshop"])
     tables.add_argument("overrides", nargs="*")
@@ -151,11 +189,11 @@ def main():
     disable_progress_bar()
     if options.command == "tables":
         return print_tables(options.env, options.overrides)
-    if unknown := [case for case in options.cases if case not in CASES]:
-        parser.error(f"{unknown[0]} is not one of {', '.join(CASES)}")
+    if unknown := [case for case in options.cases if case not in cases]:
+        parser.error(f"{unknown[0]} is not one of {', '.join(cases)}")
     print("| case | parameters | estimated MiB | measured MiB | error |\n|---|--:|--:|--:|--:|")
     with TemporaryDirectory() as scratch:
-        for case in options.cases or CASES:
+        for case in options.cases or cases:
             parameters, estimated, peak = measure(case, Path(scratch))
             figures = f"{estimated / 2**20:,.0f} | {peak / 2**20:,.0f} | {estimated / peak - 1:+.0%}"
             print(f"| {case} | {parameters / 1e6:.0f}M | {figures} |", flush=True)

@@ -55,6 +55,12 @@ class Activations:
         return unfused * min(vocabulary * self.read, LOGITS_PER_CHUNK["cpu"])
 
     @property
+    def logit_gaps(self) -> float:
+        """An allocator that keeps what is freed seldom fits a chunk of logits where the last one was."""
+        further = self.shape.vocabulary * self.read - LOGITS_PER_CHUNK["cpu"]
+        return 4 * max(0, further) * self.shape.shares_prefixes
+
+    @property
     def forward(self) -> float:
         return max(self.layer_pass, self.logits(backward=False))
 

@@ -9,6 +9,7 @@ from craft.experiment import Experiment
 from craft.learning.batching import MAX_SHARING
 from craft.methods import Method
 from craft.planning.activations import Activations
+from craft.planning.lengths import ends_after_one_turn, longest_known_prompt
 from craft.planning.shape import Shape
 from craft.samplers import Sampler
 from craft.samplers.transformers import TransformersSampler
@@ -42,7 +43,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Workload:
-    """A run whose prompts and responses are all as long as its settings allow."""
+    """A run whose prompts and responses are all as long as its settings and its tasks allow."""
 
     shape: Shape
     settings: Settings
@@ -56,6 +57,9 @@ class Workload:
     sized: int = MICRO_BATCH_TOKENS
     """What `update.micro_batch_tokens=auto` stands for."""
     gathered: tuple[str, ...] = ()
+    one_turn: bool = False
+    known_prompt_tokens: int | None = None
+    """The longest prompt with its hint, where the tasks tell."""
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Workload":
@@ -69,6 +73,8 @@ class Workload:
             experiment.max_prompt_tokens,
             training=bool(experiment.train_tasks),
             teacher=Shape.of_frozen(other.config, experiment.settings.model) if other else None,
+            one_turn=ends_after_one_turn(experiment),
+            known_prompt_tokens=longest_known_prompt(experiment),
         )
 
     def estimate(self, offload: str) -> Estimate:
@@ -111,6 +117,14 @@ class Workload:
         return given if isinstance(given, int) else self.sized
 
     @property
+    def prompt_tokens(self) -> int:
+        return self.known_prompt_tokens or self.max_prompt_tokens
+
+    @property
+    def max_turns(self) -> int:
+        return 1 if self.one_turn else self.settings.rollout.max_turns
+
+    @property
     def _bytes(self) -> int:
         """Of one number in a forward pass, or in a frozen weight."""
         return self.hardware.dtype.itemsize
@@ -151,12 +165,12 @@ class Workload:
 
     @property
     def _longest(self) -> int:
-        return self.max_prompt_tokens + self.settings.rollout.max_response_tokens
+        return self.prompt_tokens + self.settings.rollout.max_response_tokens
 
     @property
     def _turns(self) -> int:
         rollout = self.settings.rollout
-        return rollout.tasks_per_step * rollout.group_size * rollout.max_turns
+        return rollout.tasks_per_step * rollout.group_size * self.max_turns
 
     @property
     def _episodes(self) -> float:
@@ -214,7 +228,7 @@ class Workload:
 
     def _rollout(self) -> Parts:
         shape, size, sampler = self.shape, self._bytes, self.sampler
-        cache = 2 * shape.layers * shape.keys * self._longest  # Numbers, for one sequence.
+        cached = 2 * shape.layers * shape.keys  # Numbers, for one token.
         sync = (4 + size) * shape.largest
         if isinstance(sampler, VllmSampler):
             tokens, sequences = BATCH_LIMITS["max_num_batched_tokens"], BATCH_LIMITS["max_num_seqs"]
@@ -222,6 +236,8 @@ class Workload:
                 self._pass(tokens, tokens).layer_pass / sampler.tensor_parallel
                 + 12 * sequences * shape.vocabulary
             )
+            # vLLM is started for the longest sequence that the settings allow, whatever the tasks are.
+            cache = cached * (self.max_prompt_tokens + self.settings.rollout.max_response_tokens)
             awake = _CACHED_SEQUENCES * size * cache / sampler.tensor_parallel + passes + _VLLM_ASLEEP
             # The cache wakes only after the new weights are in, so the two take turns.
             return {"vLLM": size * shape.parameters / sampler.tensor_parallel + max(awake, sync)}
@@ -230,9 +246,9 @@ class Workload:
         rollout, evaluated = self.settings.rollout, self.settings.evaluation.max_tasks or math.inf
         sampled = math.ceil(rollout.tasks_per_step / self.hardware.ranks) * rollout.group_size
         rows = min(sampler.max_batch, max(self.training * sampled, evaluated / self.hardware.ranks))
-        prompts = rows * self.max_prompt_tokens
+        prompts = rows * self.prompt_tokens
         return ({} if self._sharded else self._working_weights("rollout")) | {
-            "KV cache": rows * self._residual_bytes * cache,
+            "KV cache": rows * self._residual_bytes * cached * self._longest,
             "activations": max(self._pass(prompts, prompts).layer_pass, 24 * rows * shape.vocabulary),
         }
 
@@ -245,17 +261,18 @@ class Workload:
         """The larger of two moments: in the backward pass, and at its end."""
         shape, size, settings = self.shape, self._bytes, self.settings
         # A conversation stays whole, so its mini-batch may be that much larger.
-        turns = settings.update.mini_batch_turns + (settings.rollout.max_turns - 1) * (
-            settings.prompt.mode == "chat"
-        )
+        turns = settings.update.mini_batch_turns + (self.max_turns - 1) * (settings.prompt.mode == "chat")
         # With LoRA the root is frozen, and a layer's gradients are negligible.
         root, layer, largest = (
             (0, 0, 0) if settings.model.lora.rank else (shape.root, shape.layer, shape.largest)
         )
-        held = self._micro_batch(min(self._turns, turns)).backward(
+        micro_batch = self._micro_batch(min(self._turns, turns))
+        held = micro_batch.backward(
             settings.model.activation_checkpointing, size * largest, (size + 4 * self._sharded) * layer
         )
         backward = self._working_weights("update") | {"activations": held, "gradient buffers": size * largest}
+        if not (self.hardware.on_gpu or self._sharded):
+            backward["allocator's gaps"] = micro_batch.logit_gaps
         # FSDP copies the root's whole gradient into float32 before it is reduced to a shard.
         end: Parts = {
             "gradient buffers": (4 + max(size, 4 / self._shards)) * root if self._sharded else 8 * largest,
