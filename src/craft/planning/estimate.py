@@ -29,7 +29,7 @@ _CACHED_SEQUENCES = 4
 
 
 @dataclass(frozen=True)
-class Estimate:
+class MemoryEstimate:
     offload: str
     device: dict[str, Parts]
     """By phase, for one GPU or one CPU process."""
@@ -77,7 +77,7 @@ class Workload:
             known_prompt_tokens=longest_known_prompt(experiment),
         )
 
-    def estimate(self, offload: str) -> Estimate:
+    def estimate(self, offload: str) -> MemoryEstimate:
         working = {"rollout": self._rollout()}
         if self.training:
             working |= {"scoring": self._scoring(), "update": self._update(), "checkpoint": {}}
@@ -109,7 +109,7 @@ class Workload:
         if on_gpu and not self._sharded:  # Each rank builds its whole models on the host first.
             built = self._weights + self._reference + self._teacher
             host["loading"] = ranks_here * (_GPU_PROCESS + built)
-        return Estimate(offload, device, host)
+        return MemoryEstimate(offload, device, host)
 
     @property
     def micro_batch_tokens(self) -> int:

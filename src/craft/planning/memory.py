@@ -3,13 +3,13 @@
 import logging
 from dataclasses import dataclass, replace
 
-import psutil
 import torch
 
 from craft.cluster.hardware import Hardware, MemoryPlan
 from craft.cluster.ranks import Ranks
 from craft.experiment import Experiment
-from craft.planning.estimate import GIB, MICRO_BATCH_TOKENS, Estimate, Workload
+from craft.planning.estimate import GIB, MICRO_BATCH_TOKENS, MemoryEstimate, Workload
+from craft.planning.host_memory import host_memory
 from craft.planning.remedies import remedies
 from craft.samplers.vllm import VllmSampler
 
@@ -37,7 +37,7 @@ class Capacity:
             for device in hardware.devices
             if device.type == "cuda"
         ]
-        found = ranks.gather((gpus, psutil.virtual_memory().total))
+        found = ranks.gather((gpus, host_memory()))
         return cls(min((gpu for gpus, _ in found for gpu in gpus), default=None), min(h for _, h in found))
 
 
@@ -46,7 +46,7 @@ class Fit:
     """An estimate, set against a machine."""
 
     workload: Workload
-    estimate: Estimate
+    estimate: MemoryEstimate
     capacity: Capacity
 
     @classmethod
