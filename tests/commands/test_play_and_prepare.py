@@ -1,10 +1,12 @@
 import io
 import os
 import shutil
+from pathlib import Path
 
 import pytest
-from support import records
+from support import ROOT, records
 
+from craft.cli import main
 from craft.envs import Environment, Observation, Task
 from craft.envs.search import ToySearchQA
 
@@ -48,22 +50,25 @@ def test_a_chosen_task_is_won_and_its_text_stays_text(play, own_experiment):
     assert play("", *own_experiment, "--list").splitlines()[2].startswith("3\ttest-2")
 
 
-def test_a_list_may_be_cut_short_by_its_reader(craft, own_experiment, monkeypatch):
+def test_a_list_may_be_cut_short_by_its_reader(own_experiment, monkeypatch, capsys):
     reader, writer = os.pipe()
     os.close(reader)
     with os.fdopen(writer, "w") as pipe, monkeypatch.context() as patch:
         patch.setattr("sys.stdout", pipe)
-        craft("play", *own_experiment, "--list")
+        main(["play", *map(str, own_experiment), "--list"])
+        # Python flushes once more as it exits, which would fail on the broken pipe.
+        assert os.path.samestat(os.fstat(writer), Path(os.devnull).stat())
+    assert capsys.readouterr().err == ""
 
 
 def test_the_prompts_are_those_of_training(play, quick, full_run):
     episode = records(full_run[0].run.path, 1)[0]
     shown = play("/teacher\n/help\n/quit\n", *quick, "--split", "train", "--task", episode["task_id"])
-    experiment = full_run[0].experiment
-    task = next(task for task in experiment.train_tasks if task.id == episode["task_id"])
+    own = ("place", "look")[int(episode["task_id"][-1]) % 2]
     teacher, student = shown.split("--- Student's prompt")
     assert episode["turns"][0]["prompt"] in student.partition("--- Teacher's")[0]
-    assert experiment.skills.for_task(task).text in teacher
+    for skill in (ROOT / "tests/parity_skills").glob("*.md"):
+        assert (skill.read_text().strip() in teacher) == (skill.stem in ("general", own))
     assert shown.count("--- Teacher's prompt") == 2 and "Left after 0 turns" in shown
 
 

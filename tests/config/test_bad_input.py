@@ -84,9 +84,16 @@ def test_foreign_checkpoints(kind, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "override", ["rollout.group_sise=4", "steps=0", "method=crafty", "steps=[", "env.train_games=-4"]
+    ("override", "named"),
+    [
+        ("rollout.group_sise=4", "group_sise"),
+        ("steps=0", "steps=0"),
+        ("method=crafty", "method/crafty"),
+        ("steps=[", "["),
+        ("env.train_games=-4", "env.train_games=-4"),
+    ],
 )
-def test_the_command_exits_with_a_message_and_no_traceback(override, tmp_path):
+def test_the_command_exits_with_a_message_and_no_traceback(override, named, tmp_path):
     output = finish(start(override, cwd=tmp_path), succeeds=False)
-    assert "Traceback" not in output and output.strip()
+    assert "Traceback" not in output and named in output
     assert not list(tmp_path.iterdir())

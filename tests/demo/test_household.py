@@ -4,6 +4,7 @@ import random
 
 import pytest
 from support import metrics, run
+from transformers import AutoModelForCausalLM
 
 from craft.config import compose
 from craft.demo.lessons import lessons
@@ -11,7 +12,6 @@ from craft.demo.warm_start import warm_start
 from craft.envs.alfworld.household import Household
 from craft.envs.alfworld.household.expert import Expert
 from craft.envs.alfworld.household.games import HOME
-from craft.policy.source import ModelSource
 from craft.rollout.skills import Skills
 
 
@@ -54,8 +54,9 @@ def test_the_teacher_knows_more_and_siblings_differ(tmp_path):
 def test_the_warm_start_writes_a_model_and_repeats_itself(tmp_path):
     for name in "ab":
         warm_start(tmp_path / name, games=20, updates=2)
-    first, second = (ModelSource.open(str(tmp_path / name)) for name in "ab")
-    assert first.fingerprint() == second.fingerprint()
+    first, second = ((tmp_path / name / "model.safetensors").read_bytes() for name in "ab")
+    assert first == second
+    assert AutoModelForCausalLM.from_pretrained(tmp_path / "a").lm_head.weight.isfinite().all()
 
 
 @pytest.mark.slow

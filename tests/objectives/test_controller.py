@@ -39,6 +39,6 @@ def test_the_map_is_the_identity_at_one_half():
 @pytest.mark.parametrize("target", [0.01, 0.3, 0.77])
 def test_any_target_starts_at_mid_range(target):
     law = Controller(rho_target=target)
-    assert law.coefficients(law.initial_ema) == Controller().coefficients(0.5)
+    assert law.coefficients(law.initial_ema) == pytest.approx((0.0125, 0.0125))
     points = [0, target / 2, target, (target + 1) / 2, 1]
     assert [recentre(x, target) for x in points] == pytest.approx([0, 0.25, 0.5, 0.75, 1])

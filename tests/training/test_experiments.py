@@ -100,18 +100,18 @@ def test_the_ood_split_and_random_skills_run_in_each_environment(env, tiny_model
 
 
 def test_no_held_out_template_is_trained_on(quick, tmp_path):
-    module = run(tmp_path, *quick, "ablation=ood", "rollout.holdout=0.45", "rollout.group_size=2", spy())
-    held_out = {task.template for task in module.experiment.env.tasks("train") if is_held_out(task, 0.45)}
+    run(tmp_path, *quick, "ablation=ood", "rollout.holdout=0.45", "rollout.group_size=2", spy())
     trained = {group.task.template for batch in Spy.batches for group in batch.groups}
-    assert held_out and trained == {f"shape {n}" for n in range(5)} - held_out
+    assert trained == {"shape 0", "shape 3", "shape 4"}
     row = metrics(tmp_path)[4]
     assert row["val/ood_gap"] == pytest.approx(
         row["val/success_seen"] - row["val/success_held_out"], abs=1e-6
     )
 
 
-def test_the_split_is_the_same_in_another_process():
+def test_the_split_is_as_released_and_the_same_in_another_process():
     here = [is_held_out(Task("id", "text", template=f"t{n}"), 0.3) for n in range(2000)]
+    assert [n for n in range(20) if here[n]] == [3, 4, 8, 9, 11, 12, 13, 18, 19]
     program = (
         "import json; from craft.envs.tasks import Task, is_held_out;"
         "print(json.dumps([is_held_out(Task('x', 'y', template=f't{n}'), 0.3) for n in range(2000)]))"

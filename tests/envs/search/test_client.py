@@ -179,8 +179,11 @@ def test_a_server_that_finds_nothing_at_all_is_an_outage(folder, serve):
 
 def test_prepare_names_the_server_but_not_its_password(folder, serve):
     url = serve(search_r1).url
-    with pytest.raises(EnvironmentUnavailable, match=f"{url}/wrong is unavailable: it answered 404"):
+    with pytest.raises(
+        EnvironmentUnavailable, match=f"{url}/wrong is unavailable: it answered 404"
+    ) as caught:
         connect(folder, url.replace("//", "//me:secret@") + "/wrong?key=secret")
+    assert "secret" not in str(caught.value)
 
 
 def test_a_proxy_in_the_environment_gets_no_queries(folder, serve, monkeypatch):
