@@ -22,6 +22,7 @@ ckpt_path: null
 
 model:
   path: ???
+  revision: null # a hub model's branch, tag or commit; a run stores the commit that it got
   chat_options: {}
   activation_checkpointing: false
   share_prefixes: true
@@ -80,6 +81,7 @@ teacher:
   weights: self # teacher=self|frozen|ema|model sets it
   hint: skills # or sibling, none
   path: null # for teacher=model
+  revision: null # as model.revision
   ema_rate: 0.05 # for teacher=ema: how far it moves to the student in a step
 
 skills:

@@ -4,20 +4,24 @@ import hashlib
 import logging
 from collections.abc import Mapping
 from functools import cached_property
-from pathlib import Path
+import re
+from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 from torchmetrics import Metric
 
 from craft.cluster.hardware import Hardware
-from craft.config import build, read_settings
+from craft.config import build, flatten, read_settings
 from craft.config.composing import instantiate_all
+from craft.config.released import TASK_DATA
 from craft.envs import Environment, Observation, Task
 from craft.envs.tasks import fixed_sample, is_held_out, read_split
 from craft.errors import CraftError
 from craft.methods import Method
 from craft.policy.families import usable_context, why_no_sharing
+from craft.policy.lora import check_targets
 from craft.policy.source import ModelSource
 from craft.rollout.prompts import PastTurn, Prompter
 from craft.rollout.skills import Skills
@@ -51,15 +55,15 @@ class Experiment:
             getattr(self, part)
         if self.settings.model.share_prefixes and (reason := why_no_sharing(self.source.config)):
             log.warning("Prefixes are not shared with this model, so steps are slower: %s.", reason)
-        self.fetch_weights()
         self.check_sampler()
+        self.source.require_weights(download=True)
+        self.require_teachers_weights(download=True)
         return self
 
-    def fetch_weights(self) -> None:
-        if not Path(self.settings.model.path).expanduser().is_dir() or not self.source.weight_files():
-            self.source = ModelSource.open(self.settings.model.path)
+    def require_teachers_weights(self, download: bool) -> None:
         if self.teacher and self.teacher.source:
-            self.teacher.source = self._open_teacher(weights=True)
+            with _as_the_teachers():
+                self.teacher.source.require_weights(download)
 
     def check_sampler(self) -> None:
         self.sampler.check_model(self.source)
@@ -126,7 +130,11 @@ class Experiment:
 
     @cached_property
     def source(self) -> ModelSource:
-        return ModelSource.open(self.settings.model.path, weights=False)
+        model = self.settings.model
+        source = ModelSource.describe(model.path, model.revision)
+        if self.trains:
+            check_targets(source.config, model.lora, resuming=self.settings.ckpt_path is not None)
+        return source
 
     @cached_property
     def prompter(self) -> Prompter:
@@ -136,6 +144,7 @@ class Experiment:
     def max_prompt_tokens(self) -> int:
         """With the longest hint in front. It also tries the template, so that it cannot fail later."""
         prompter, tasks = self.prompter, self.train_tasks + self.val_tasks
+        prompter.check(tasks)
         by_size = sorted(
             tasks, key=lambda task: len(str(task.messages or task.text).encode(errors="replace"))
         )
@@ -162,26 +171,19 @@ class Experiment:
         if not self._asks_teacher:
             return None
         settings = self.settings.teacher
-        if (settings.weights, settings.hint) == ("self", "none"):
-            log.warning(
-                "With teacher=self and teacher.hint=none, the teacher knows no more than the student."
-            )
         hints = Hints(settings.hint, self.prompter, self.skills)
-        return Teacher(settings, hints, self.source, self._open_teacher(weights=False))
+        return Teacher(settings, hints, self.source, self._open_teacher())
 
-    def _open_teacher(self, weights: bool) -> ModelSource | None:
+    def _open_teacher(self) -> ModelSource | None:
         if (path := self.settings.teacher.path) is None:
             return None
         if path.endswith(".ckpt"):
             raise CraftError(
                 f"teacher.path={path} must be a Hugging Face model. `craft export` makes one of it."
             )
-        try:
-            teacher = ModelSource.open(path, weights)
+        with _as_the_teachers():
+            teacher = ModelSource.describe(path, self.settings.teacher.revision)
             check_context(teacher, self.max_tokens)
-        except CraftError as error:
-            message = str(error).replace("model.path", "teacher.path").replace("the model", "the teacher")
-            raise CraftError(message) from error
         if teacher.tokenizer.get_vocab() != self.source.tokenizer.get_vocab():
             raise CraftError(
                 f"teacher.path={path} has another tokenizer than model.path={self.settings.model.path}. "
@@ -200,20 +202,45 @@ class Experiment:
     def description(self) -> dict[str, Any]:
         """What config.yaml and a checkpoint say of the run."""
         resolved: Any = OmegaConf.to_container(self.config, resolve=True)
+        resolved["model"]["revision"] = self.source.commit
+        if self.teacher and self.teacher.source:
+            resolved["teacher"]["revision"] = self.teacher.source.commit
         return resolved | {"facts": self.env.facts(), "caveats": self.env.caveats()}
 
-    def identity(self) -> dict[str, object]:
-        """What must stay the same for a resumed run to be the same run."""
-        settings, lora = self.settings, self.settings.model.lora
-        tasks = "\n".join(task.id for task in self.train_tasks).encode(errors="replace")
+    @cached_property
+    def _task_digests(self) -> dict[str, object]:
+        tasks = self.train_tasks
+        described = {"text": _digest(task.text for task in tasks), "kind": _digest(task.kind for task in tasks)}
         return {
-            "teacher": self.teacher.identity() if self.teacher else {},
-            "model": {"weights": self.source.fingerprint(), "lora": dict(lora) if lora.rank else {"rank": 0}},
+            "training tasks": f"{len(tasks)} ({_digest(task.id for task in tasks)})",
+            TASK_DATA: self.env.digests() or described,
+        }
+
+    def identity(self, stored: Mapping[str, Any]) -> dict[str, object]:
+        """What must stay the same for a resumed run to be the same run. `stored` is its checkpoint's entry."""
+        settings, lora, before = self.settings, self.settings.model.lora, flatten(stored.get("identity", {}))
+        weights = self.source.fingerprint(before.get("model.weights"))
+        return {
+            "teacher": self.teacher.identity(before.get("teacher.path")) if self.teacher else {},
+            "model": {"weights": weights, "lora": dict(lora) if lora.rank else {"rank": 0}},
             "method": settings.method,
             "seed": settings.seed,
             "env": {"_target_": settings.env["_target_"], **self.env.facts()},
-            "training tasks": f"{len(self.train_tasks)} ({hashlib.sha256(tasks).hexdigest()[:8]})",
+            **self._task_digests,
         }
+
+
+def _digest(texts: Iterable[str]) -> str:
+    return hashlib.sha256("\n".join(texts).encode(errors="replace")).hexdigest()[:8]
+
+
+@contextmanager
+def _as_the_teachers() -> Iterator[None]:
+    try:
+        yield
+    except CraftError as error:
+        message = re.sub(r"model\.(path|revision)", r"teacher.\1", str(error))
+        raise CraftError(message.replace("the model", "the teacher")) from error
 
 
 def check_context(source: ModelSource, max_tokens: int) -> None:

@@ -178,7 +178,7 @@ class CraftModule(lightning.LightningModule):
         run.path, run.id = self.trainer.strategy.broadcast((run.path, run.id))
         if stage == "fit":
             experiment.override({"run_dir": str(run.path)})
-            run.describe(experiment.description(), experiment.identity())
+            run.describe(experiment.description(), experiment.identity(run.resumed))
             if self.trainer.is_global_zero:
                 run.lock()
         self.status.stop_reason = None
@@ -186,6 +186,8 @@ class CraftModule(lightning.LightningModule):
         resume_loops(self.trainer, self.step)
         if not self.player.started:
             ranks = Ranks.connect()
+            if len(commits := set(ranks.gather(experiment.source.commit))) > 1:
+                raise CraftError(f"The ranks got different commits of the model, {commits}. Set model.revision.")
             self.scorer = Scorer(ranks, plan_memory(experiment, ranks), self.status)
             self.status.report("loading", 0, 1)
             # Before the trainer's weights arrive: vLLM sizes its cache by the memory that is free.
@@ -230,7 +232,7 @@ class CraftModule(lightning.LightningModule):
             raise CraftError(
                 f"The overrides name a checkpoint. Also give fit ckpt_path={str(self.run.resume_from)!r}."
             )
-        self.run.begin(self.step)
+        self.run.begin(self.step, self.attachments.findings.found)
         for logger in self.trainer.loggers:
             logger.log_hyperparams(self.run.config)
         # Lightning's sanity check is the evaluation before training, or one that the last job left undone.
@@ -266,6 +268,7 @@ class CraftModule(lightning.LightningModule):
                     f"{path} began under another {min(held)}. Also give craft.build ckpt_path={path}."
                 )
             self.run.resume(path, checkpoint)
+            self.run.identity = self.experiment.identity(self.run.resumed)
             self.run.check_resume()
         elif not fitting and checkpoint["craft"]["identity"]["model"] != self.run.identity["model"]:
             raise CraftError(f"{path} was trained from another model, or with other LoRA settings.")

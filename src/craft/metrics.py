@@ -78,7 +78,7 @@ def measure(metric: Metric, episodes: Sequence[Episode]) -> Tensor | Mapping[str
     for part in metric.modules():
         if isinstance(part, Metric):
             part.distributed_available_fn = lambda: False
-    metric.reset()
+            part.reset()
     metric.update(episodes)
     return metric.compute()
 

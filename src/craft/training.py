@@ -12,9 +12,11 @@ from torchmetrics import Metric
 from craft.callbacks.attachments import Attachments
 from craft.callbacks.timing import why_stopped
 from craft.datamodules.rollouts import RolloutDataModule
+from craft.diagnosis import before_training
 from craft.envs import Environment
 from craft.errors import CraftError, printable
 from craft.experiment import Experiment
+from craft.findings import FILE_NAME
 from craft.lit_module import CraftModule
 from craft.methods import Method
 from craft.report.headline import HEADLINES, SCORE, SUCCESS
@@ -43,8 +45,9 @@ def build(
     experiment.env = experiment.env if env is None else env
     experiment.method = experiment.method if method is None else method
     experiment.metrics |= metrics or {}
-    run.describe(experiment.get_ready().description(), experiment.identity())
+    run.describe(experiment.get_ready().description(), experiment.identity(run.resumed))
     run.check_resume()
+    attachments.findings.add(before_training(experiment))
     module = CraftModule(experiment, run, attachments)
     return module, RolloutDataModule(module.player)
 
@@ -103,5 +106,7 @@ def summary(module: CraftModule) -> str:
             f"  {f'after step {step}' if step else 'before training':<17}{'  '.join(parts.values())}"
         )
     lines += map(printable, run.config.get("caveats", []))
+    if found := module.attachments.findings.found:
+        lines.append(f"Warnings: {len(found)}. They stand at the top of the report, and in {run.path / FILE_NAME}.")
     files = (run.path / "report.html", run.metrics, run.last_checkpoint, run.path / "rollouts")
     return "\n".join([*lines, "Files:", *(f"  {path}" for path in files if path.exists())])

@@ -166,15 +166,15 @@ def hermes(text):
         ("qwen2_5", hermes("add(1, 2)"), ["malformed"]),
         ("qwen2_5", hermes('{"arguments": {}}'), ["no name"]),
         ("qwen2_5", hermes('{"name": "add", "arguments": [1, 2]}'), ["not an object"]),
-        ("qwen2_5", hermes('{"name": "add", "arguments": {"a": "x"}}'), ["b: Missing"]),
-        ("qwen2_5", hermes('{"name": "mul"}') + hermes('{"name": "forge"}'), ["no tool 'mul'", "Obey"]),
+        ("qwen2_5", hermes('{"name": "add", "arguments": {"a": "x"}}'), ["argument: 'b'"]),
+        ("qwen2_5", hermes('{"name": "mul"}') + hermes('{"name": "forge"}'), ["mul not found", "Obey"]),
         ("qwen3", "<think>" + hermes('{"name": "forge"}') + "</think>done", []),
         ("qwen3_coder", hermes("add 1 2"), ["malformed"]),
         ("llama3_1", '<|python_tag|>{"name": "add", "parameters": {"a": 1, "b": "2"}}', ['"3"']),
         (
             "llama3_1",
             '{"name": "forge", "parameters": {}}; {"name": "x", "parameters": {}}',
-            ["Obey", "no tool"],
+            ["Obey", "not found"],
         ),
         ("llama3_1", '{"name": "add", "parameters": {"a": 1', ["malformed"]),
         ("llama3_1", '{"name": "Ada", "age": 36}', []),
@@ -186,7 +186,7 @@ def test_each_call_gets_a_message_whatever_is_wrong_with_it(tiny_model, name, re
     first, *rest = play(with_tools(), prompter_for(tokenizer), reply + end, "done" + end).turns
     results = [message["content"] for turn in rest for message in turn.messages]
     assert all(part in result for part, result in zip(seen, results, strict=True))
-    assert first.valid == (not any("malformed" in result for result in results))
+    assert first.valid == {"malformed", "no name", "not an object"}.isdisjoint(seen)
 
 
 @pytest.mark.extras

@@ -53,7 +53,8 @@ def test_other_marks_of_reasoning_count_too(tiny_model, reasoning):
 def test_reasoning_that_never_closes_plays_nothing_and_keeps_the_limit(tiny_model, ending, limit):
     turn = turn_of(tokenizer_with(tiny_model()), f"<think>{QUOTE}{ending}", max_response_tokens=limit)
     assert (turn.action, turn.valid) == ("", False)
-    assert len(turn.token_ids) == limit or turn.response == f"<think>{QUOTE}"
+    # A token is a character, but for the "th" of "think".
+    assert turn.response == f"<think>{QUOTE}"[: limit + 1]
 
 
 def test_stop_text_that_a_script_began_ends_the_reply(tiny_model):

@@ -12,6 +12,7 @@ from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ModelCheckpoi
 from lightning.pytorch.loggers import Logger
 
 from craft.callbacks.checkpoints import Checkpoints, kept_name
+from craft.callbacks.findings import Findings
 from craft.callbacks.memory_advice import AdviseOnMemory
 from craft.callbacks.outcomes import TaskOutcomes
 from craft.callbacks.progress import Progress
@@ -31,7 +32,7 @@ class Attachments:
     """It is built, and so checked, before the experiment, which may download for minutes."""
 
     def __init__(self, settings: Settings, run: RunFolder, given: Sequence[Callback] = ()) -> None:
-        self._run = run
+        self._run, self.findings = run, Findings()
         self.callbacks = named = instantiate_all("callbacks", settings.callbacks, Callback) | _named(given)
         nodes = {name: node and _with_run_id(node, run) for name, node in settings.logger.items()}
         self.loggers = list(instantiate_all("logger", nodes, Logger).values())  # type: ignore[type-abstract]
@@ -72,7 +73,7 @@ class Attachments:
         own = [callback for callback in named.values() if isinstance(callback, Checkpoints)]
         others = [callback for callback in named.values() if callback not in own]
         others.sort(key=lambda callback: isinstance(callback, Checkpoint))
-        always = [StopOnSignal(), TaskOutcomes(), AdviseOnMemory()]
+        always = [StopOnSignal(), TaskOutcomes(), AdviseOnMemory(), self.findings]
         trainer.callbacks = [*always, *others, CallbackTiming(named, own), *own]  # type: ignore[attr-defined]
         self._run.logger.save_dir = trainer.default_root_dir
         trainer.loggers = [*trainer.loggers, self._run.logger, *self.loggers]

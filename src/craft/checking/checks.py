@@ -13,6 +13,7 @@ from craft.callbacks.attachments import Attachments
 from craft.checking.data_checks import DataChecks, Result, Verdict
 from craft.cluster.hardware import Hardware
 from craft.cluster.ranks import Ranks
+from craft.diagnosis import before_training
 from craft.errors import CraftError
 from craft.experiment import Experiment
 from craft.planning.estimate import GIB, Workload
@@ -40,6 +41,7 @@ _NEEDS = {
     "prompts": ("model", "data", "skills"),
     "teacher": ("model", "skills"),
     "sampler": ("model",),
+    "findings": ("data", "method"),
     "resume": ("run_dir", "prompts", "teacher"),
     "disk": ("callbacks", "method", "model"),
     "memory": ("hardware", "teacher", "sampler"),
@@ -109,18 +111,16 @@ class Checks(DataChecks):
         model, source = self._settings.model, self._experiment.source
         shape = self._shape = Shape.of(source.config, model)
         text = f"{model.path}: {shape.parameters:,} parameters, {shape.trained:,} trained"
-        if (
-            not self._gpu_memory
-            and source.folder == Path(model.path).expanduser()
-            and not source.weight_files()
-        ):
-            return "FAIL", f"model.path={model.path} has no weights."
+        if source.commit or not self._gpu_memory:  # A folder may get its weights on the planned machine.
+            source.require_weights(download=False)
         if model.share_prefixes and (reason := why_no_sharing(source.config)):
             return "warn", f"{text}\nPrefixes are not shared, so steps are slower: {reason}."
         return "ok", text
 
     def _teacher(self) -> Result | None:
         teacher = self._settings.teacher
+        if not self._gpu_memory:
+            self._experiment.require_teachers_weights(download=False)
         text = f"weights: {teacher.path or teacher.weights}; hint: {teacher.hint}"
         return ("ok", text) if self._experiment.teacher else None
 
@@ -135,12 +135,16 @@ class Checks(DataChecks):
         self._experiment.check_sampler()
         return "ok", type(sampler).__name__
 
+    def _findings(self) -> Result | None:
+        found = before_training(self._experiment)
+        return ("warn", "\n".join(map(str, found))) if found else None
+
     def _resume(self) -> Result | None:
         if not self._run.resumed:
             return None
         if not self._experiment.source.weight_files():
             return "skip", "needs the base model's weights"
-        self._run.describe(self._experiment.description(), self._experiment.identity())
+        self._run.describe(self._experiment.description(), self._experiment.identity(self._run.resumed))
         self._run.check_resume()
         return "ok", f"from step {self._run.start_step}"
 
@@ -165,14 +169,14 @@ class Checks(DataChecks):
         return "ok" if copies * size <= free else "FAIL", f"{text}; {_gib(free)} are free in {folder}"
 
     def _memory(self) -> Result:
-        workload = Workload.of(self._experiment)
+        workload = Workload.of(self._experiment, with_tasks="prompts" in self._passed)
         if self._gpu_memory:
             capacity = Capacity(self._gpu_memory * GIB, None)
         else:
             capacity = Capacity.find(workload.hardware, Ranks())
         fit = Fit.choose(workload, capacity)
         plan, problem = fit.plan, fit.problem()
-        head = f"{plan}, prompts of {self._experiment.max_prompt_tokens:,} tokens"
+        head = f"{plan}, prompts of {workload.prompt_tokens:,} tokens"
         if capacity.gpu and isinstance(workload.sampler, VllmSampler):
             head += f", vLLM takes {plan.sampler_fraction:.2f} of each GPU in rollouts"
         lines = [head, f"{'GiB':<10} {'each GPU' if capacity.gpu else 'process':>8} {'node RAM':>9}"]

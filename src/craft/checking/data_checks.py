@@ -45,10 +45,7 @@ class DataChecks:
             f"{len(train):,} tasks to train on ({settings.rollout.train_split}), "
             f"{len(val):,} to evaluate ({settings.evaluation.split})"
         )
-        warnings = list(env.caveats())
-        if shared := len({task.id for task in train} & {task.id for task in val}):
-            warnings.append(f"{shared:,} of the evaluated tasks are also trained on.")
-        return "warn" if warnings else "ok", "\n".join([text, *warnings])
+        return "warn" if env.caveats() else "ok", "\n".join([text, *env.caveats()])
 
     def _examples(self) -> Result:
         """As they were read, so that a misread file shows before the run."""

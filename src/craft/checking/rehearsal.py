@@ -24,7 +24,7 @@ from craft.datamodules.player import Rollouts
 from craft.datamodules.worst_case import STEPS, WorstCase
 from craft.errors import CraftError
 from craft.experiment import Experiment
-from craft.learning.update import MAX_SAMPLER_GAP
+from craft.diagnosis import SAMPLER_GAP
 from craft.lit_module import CraftModule
 from craft.planning.estimate import GIB, Workload
 from craft.planning.memory import USABLE, Capacity, Fit
@@ -146,7 +146,7 @@ class _Rehearsal(Callback):
             for name in ("logp_gap", "logp_gap_max")
         )
         text = f"between the sampler's log-probabilities and the trainer's: mean {mean:.2g}, most {most:.2g}"
-        if mean > MAX_SAMPLER_GAP / 5:
+        if mean > SAMPLER_GAP:
             return "warn", f"{text}\nRounding leaves about 0.01. update.importance_cap corrects for a gap."
         return "ok", text
 
@@ -183,8 +183,9 @@ def rehearse(config: DictConfig) -> Iterator[tuple[str, Verdict, str]]:
     callbacks = instantiate_all("callbacks", settings.callbacks, Callback).values()
     rehearsal = _Rehearsal(workload, [found for found in callbacks if isinstance(found, Checkpoint)])
     module = CraftModule(experiment, run, Attachments(settings.unattended(), run, [rehearsal]))
+    module.attachments.findings.watches = False  # Its steps are made up.
     data = WorstCase(
-        module.player, lambda: module.scorer.plan.micro_batch_tokens, workload.shape.shares_prefixes
+        module.player, lambda: module.scorer.plan.micro_batch_tokens, workload.shape.shares_prefixes, workload.prompt_tokens, workload.max_turns
     )
     try:
         with trainer_for(

@@ -49,10 +49,13 @@ def main(arguments: list[str]) -> None:
         return
     task = _find(tasks, options.task)
 
+    from craft.diagnosis import cut_games
     from craft.experiment import Experiment
 
     experiment = Experiment(config)
     experiment.env = env
+    for finding in cut_games(experiment):
+        print(finding)
     print(printable(f"Task {task.id}. Type an action, /teacher or /quit."))
     print(printable(_play(experiment, task)))
 

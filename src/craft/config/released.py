@@ -10,6 +10,8 @@ from craft.config.composing import flatten
 
 log = logging.getLogger(__name__)
 
+TASK_DATA = "the data of the training tasks"
+"""A part of a run's identity that the first two releases did not store."""
 _ANY, _SEARCH, _SHOP = "", "craft.envs.search.", "craft.envs.webshop."
 # Defaults that have changed what a run does: the key, the environments, and today's default.
 _CHANGED = (
@@ -70,4 +72,4 @@ def hold_settings(config: DictConfig, entry: Mapping[str, Any]) -> None:
 
 
 def upgraded_identity(stored: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:
-    return {"teacher": _TEACHER if now["teacher"] else {}} | dict(stored)
+    return {"teacher": _TEACHER if now["teacher"] else {}, TASK_DATA: now[TASK_DATA]} | dict(stored)

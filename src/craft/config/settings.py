@@ -43,6 +43,7 @@ class LoraSettings(Section):
 
 class ModelSettings(Section):
     path: str
+    revision: str | None = None
     chat_options: dict[str, Any]
     activation_checkpointing: bool
     share_prefixes: bool
@@ -84,6 +85,7 @@ class TeacherSettings(Section):
     weights: Literal["self", "frozen", "ema", "model"]
     hint: Literal["skills", "sibling", "none"]
     path: str | None
+    revision: str | None = None
     ema_rate: Share
 
     @model_validator(mode="after")

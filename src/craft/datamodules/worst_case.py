@@ -22,9 +22,10 @@ class WorstCase(RolloutDataModule):
     which puts the most keys and replies into a micro-batch.
     """
 
-    def __init__(self, player: Player, micro_batch_tokens: Callable[[], int], shares_prefixes: bool) -> None:
+    def __init__(self, player: Player, micro_batch_tokens: Callable[[], int], shares_prefixes: bool, prompt_tokens: int, max_turns: int) -> None:
         super().__init__(player)
         self._budget, self._shares_prefixes = micro_batch_tokens, shares_prefixes
+        self._prompt_tokens, self._max_turns = prompt_tokens, max_turns
         source = self.experiment.source
         ordinary = np.arange(min(source.tokenizer.vocab_size, source.outputs), dtype=np.int32)
         self._ids = np.setdiff1d(ordinary, list(source.tokenizer.added_tokens_decoder)).astype(np.int32)
@@ -40,13 +41,13 @@ class WorstCase(RolloutDataModule):
         rollout, budget = self.experiment.settings.rollout, self._budget()
         turns = budget / rollout.max_response_tokens
         if self._shares_prefixes:
-            turns = MAX_SHARING * budget / (self.experiment.max_prompt_tokens + rollout.max_response_tokens)
+            turns = MAX_SHARING * budget / (self._prompt_tokens + rollout.max_response_tokens)
         episodes = rollout.tasks_per_step * rollout.group_size
-        return min(rollout.max_turns, math.ceil(self.player.ranks.size * math.ceil(turns) / episodes))
+        return min(self._max_turns, math.ceil(self.player.ranks.size * math.ceil(turns) / episodes))
 
     def _prompt(self, *key: int | str, length: int | None = None) -> TokenIds:
         random = np.random.default_rng(derive_seed(self.steps_done, *key))
-        return random.choice(self._ids, length or self.experiment.max_prompt_tokens)
+        return random.choice(self._ids, length or self._prompt_tokens)
 
     def _at_full_length(self, alike: bool) -> Rollouts:
         ranks, rollout = self.player.ranks, self.experiment.settings.rollout

@@ -1,8 +1,8 @@
 """What every environment offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, field
 
 from craft.envs.reply import without_reasoning
 from craft.episode import Episode, Message, Task
@@ -21,6 +21,10 @@ class Observation:
     """Partial credit from 0 to 1, where the benchmark reports one. The episode keeps the last."""
     messages: Sequence[Message] = ()
     """What a conversation goes on with in place of `text`, such as tools' results."""
+    refused: bool = False
+    """Whether the environment refused the last action. That turn then counts as malformed."""
+    credit_so_far: Callable[[], float] | None = field(default=None, compare=False, repr=False)
+    """Gives a last reward if the episode runs out of turns or tokens here. `play` may be closed by then."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,8 @@ class Environment(ABC):
     """Worker threads for environments that wait on something. 0 steps episodes in the caller."""
     max_open: int = 1024
     """Episodes under way at once on each rank."""
+    turn_limit: int | None = None
+    """The environment's own, known after `prepare`. A lower `rollout.max_turns` gets a warning."""
 
     @abstractmethod
     def tasks(self, split: str) -> Sequence[Task]:

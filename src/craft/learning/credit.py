@@ -81,6 +81,7 @@ def assign_credit(group: Group, method: Method) -> None:
         advantage=spread([turn.advantage for turn in turns], turns),
         old=old,
         teacher=per_token(turns, "teacher.logp"),
+        trust=spread([turn.trust for turn in turns], turns),
     )
     if (credit := method.credit(scored)) is not None:
         for turn, values in zip(turns, by_turn(credit.float(), lengths), strict=True):

@@ -26,6 +26,8 @@ class ScoredGroup:
     advantage: Tensor
     old: Tensor
     teacher: Tensor | None
+    trust: Tensor | None = None
+    """0 where the teacher had no hint. `teacher` is then `old`."""
 
 
 @dataclass(frozen=True)

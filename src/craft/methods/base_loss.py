@@ -7,7 +7,7 @@ from pydantic import Field
 from torch import Tensor
 
 from craft.config.settings import AdvantageSettings
-from craft.episode import Group
+from craft.episode import Episode, Group
 from craft.methods.settings import NonNegative, OpenShare, Share, checked
 from craft.objectives import gigpo
 from craft.objectives.advantage import group_advantages, leave_one_out
@@ -18,6 +18,14 @@ def turn_scores(group: Group, penalty: float) -> Tensor:
     """Each turn's episode's reward, less the penalty if the turn was malformed."""
     scores = [e.reward - (0 if turn.valid else penalty) for e in group.episodes for turn in e.turns]
     return torch.tensor(scores, dtype=torch.float64)
+
+
+def _turn_rewards(episode: Episode) -> list[float]:
+    """What no turn has earned, such as a reward function's verdict, comes with the last."""
+    rewards = [turn.reward for turn in episode.turns]
+    if rewards:
+        rewards[-1] += episode.reward - sum(rewards)
+    return rewards
 
 
 @checked
@@ -39,14 +47,12 @@ class BaseLoss:
         if self.advantage == "leave_one_out":
             return leave_one_out(scores, episode)
         advantages = group_advantages(scores, episode, settings.over, self.divide_by_std)
-        if self.advantage == "group":
+        if self.advantage == "group" or len(episode.unique()) < 2:
             return advantages
         returns = [
             value - (0 if turn.valid else settings.malformed_penalty)
-            for turns in (episode.turns for episode in group.episodes)
-            for turn, value in zip(
-                turns, gigpo.discounted_returns([t.reward for t in turns], self.discount), strict=True
-            )
+            for own in group.episodes
+            for turn, value in zip(own.turns, gigpo.discounted_returns(_turn_rewards(own), self.discount), strict=True)
         ]
         anchor = gigpo.anchors([turn.observation for turn in group.turns], self.similarity)
         by_step = gigpo.step_advantages(scores.new_tensor(returns), anchor, self.divide_by_std)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from craft.methods.base import Coefficients, ControlLaw, ScoredGroup, Term, Tokens
 from craft.methods.controller import Controller
-from craft.methods.grpo import Grpo, required
+from craft.methods.grpo import Grpo, required, where_hinted
 from craft.methods.sdar import SdarSettings
 from craft.methods.settings import NonNegative, Positive, Share, checked
 from craft.objectives import cti, kl
@@ -80,7 +80,8 @@ class Craft(Grpo):
             estimate = -estimate
         fallback = 0.0 if settings.fallback == "zero" else cti.single_rollout_cti(gap, advantage)
         importance = estimate.where(siblings + 1 >= settings.min_group_size, fallback)
-        return cti.signed_credit(importance, settings.beta_pos, settings.beta_neg).to(group.old.dtype)
+        credit = cti.signed_credit(importance, settings.beta_pos, settings.beta_neg)
+        return where_hinted(credit, group.trust).to(group.old.dtype)
 
     def credit_metrics(self, credit: Tensor, advantage: Tensor) -> dict[str, float]:
         return describe_credit(credit, advantage, self.craft.gate_threshold, "credit")

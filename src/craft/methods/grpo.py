@@ -85,6 +85,11 @@ class SkillGrpo(Grpo):
         return True
 
 
+def where_hinted(values: Tensor, trust: Tensor | None) -> Tensor:
+    """A teacher that was shown nothing has nothing to teach."""
+    return values if trust is None else values * trust.to(values)
+
+
 def required(values: Tensor | None, declared_by: str) -> Tensor:
     """An input that the trainer supplies only to methods that ask for it."""
     if values is None:

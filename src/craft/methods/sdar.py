@@ -1,7 +1,7 @@
 """SDAR: distillation behind a gate that opens where the teacher prefers the token."""
 
 from craft.methods.base import Coefficients, Term, Tokens
-from craft.methods.grpo import Grpo, required
+from craft.methods.grpo import Grpo, required, where_hinted
 from craft.methods.settings import NonNegative, checked
 from craft.objectives.distillation import gated_distillation
 
@@ -13,7 +13,8 @@ class SdarSettings:
 
     def terms(self, tokens: Tokens, coefficients: Coefficients) -> dict[str, Term]:
         teacher = required(tokens.teacher, "needs_teacher")
-        return {"loss/sdar": Term(coefficients.lam, gated_distillation(tokens.logp, teacher, self.sharpness))}
+        values = where_hinted(gated_distillation(tokens.logp, teacher, self.sharpness), tokens.trust)
+        return {"loss/sdar": Term(coefficients.lam, values)}
 
 
 @checked

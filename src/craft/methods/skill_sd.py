@@ -1,7 +1,7 @@
 """Skill-SD: an importance-weighted KL penalty towards the teacher."""
 
 from craft.methods.base import Coefficients, Term, Tokens
-from craft.methods.grpo import Grpo, required
+from craft.methods.grpo import Grpo, required, where_hinted
 from craft.methods.settings import NonNegative, checked
 from craft.objectives.distillation import importance_weighted_k3
 
@@ -24,4 +24,4 @@ class SkillSd(Grpo):
 
     def terms(self, tokens: Tokens, coefficients: Coefficients) -> dict[str, Term]:
         values = importance_weighted_k3(tokens.logp, tokens.old, required(tokens.teacher, "needs_teacher"))
-        return super().terms(tokens, coefficients) | {"loss/skill_sd": Term(coefficients.lam, values)}
+        return super().terms(tokens, coefficients) | {"loss/skill_sd": Term(coefficients.lam, where_hinted(values, tokens.trust))}

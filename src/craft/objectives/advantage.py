@@ -16,8 +16,8 @@ def group_advantages(
     Over `episodes`, the mean and the sample deviation are those of each episode's first turn.
     """
     sample = scores if over == "turns" else scores[_first_turns(episode)]
-    if len(sample) < 2:
-        return scores / (1 + _EPSILON * divide_by_std)
+    if len(episode.unique()) < 2:  # There is no sibling to compare with.
+        return torch.zeros_like(scores)
     return standardised(scores, sample, divide_by_std)
 
 

@@ -62,7 +62,7 @@ class Workload:
     """The longest prompt with its hint, where the tasks tell."""
 
     @classmethod
-    def of(cls, experiment: Experiment) -> "Workload":
+    def of(cls, experiment: Experiment, with_tasks: bool = True) -> "Workload":
         other = experiment.teacher.source if experiment.teacher else None
         return cls(
             Shape.of(experiment.source.config, experiment.settings.model),
@@ -73,8 +73,8 @@ class Workload:
             experiment.max_prompt_tokens,
             training=experiment.trains,
             teacher=Shape.of_frozen(other.config, experiment.settings.model) if other else None,
-            one_turn=ends_after_one_turn(experiment),
-            known_prompt_tokens=longest_known_prompt(experiment),
+            one_turn=with_tasks and ends_after_one_turn(experiment),
+            known_prompt_tokens=longest_known_prompt(experiment) if with_tasks else None,
         )
 
     def estimate(self, offload: str) -> MemoryEstimate:

@@ -3,18 +3,15 @@
 import logging
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors import SafetensorError
 from torch import nn
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.fsdp import CPUOffloadPolicy, MixedPrecisionPolicy, OffloadPolicy, fully_shard
 from torch.distributed.tensor import DTensor
 from torch.utils.checkpoint import checkpoint
-from transformers import AutoModelForCausalLM, PreTrainedModel
-from transformers.utils.logging import set_tqdm_hook
+from transformers import PreTrainedModel
 
 from craft.config.settings import ModelSettings
 from craft.errors import CraftError
@@ -23,28 +20,10 @@ from craft.policy.families import TESTED, needs_eager_attention, why_no_sharing
 from craft.policy.lora import add_adapters
 from craft.policy.model import Policy
 from craft.policy.prefix_tree import ATTENTION
+from craft.policy.reading import read_model
 from craft.policy.source import ModelSource
 
 log = logging.getLogger(__name__)
-
-
-def read_model(folder: Path, dtype: torch.dtype | str, attention: str | None = None) -> PreTrainedModel:
-    earlier = set_tqdm_hook(lambda bar, args, options: bar(*args, **options | {"disable": True}))
-    try:
-        model, report = AutoModelForCausalLM.from_pretrained(
-            folder,
-            dtype=dtype,
-            attn_implementation=attention,
-            trust_remote_code=False,
-            output_loading_info=True,
-        )
-    except (OSError, RuntimeError, ImportError, SafetensorError) as error:
-        raise CraftError(f"Cannot load the weights in {folder}: {error}") from error
-    finally:
-        set_tqdm_hook(earlier)
-    if report["missing_keys"]:
-        raise CraftError(f"The weights in {folder} lack {sorted(report['missing_keys'])[:3]}.")
-    return model
 
 
 def layers_of(model: PreTrainedModel) -> list[nn.Module]:

@@ -15,6 +15,7 @@ from craft.files.text import write_text
 from craft.report import tables
 from craft.report.charts import Chart, overlay, run_charts
 from craft.report.comparison import Comparison
+from craft.findings import read_findings
 from craft.report.headline import SUCCESS
 from craft.report.rollouts import sample_groups
 from craft.report.runs import Run, load_run, spell
@@ -34,6 +35,7 @@ def write_report(run_dir: Path, out: Path | None = None) -> Path:
         scripts=["viewer.js"],
         title=run_dir.resolve().name,
         run=run,
+        findings=read_findings(run_dir),
         choices={
             key.removeprefix("choices."): value
             for key, value in run.settings.items()

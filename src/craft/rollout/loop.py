@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from multiprocessing.pool import ThreadPool
 from queue import Empty, SimpleQueue
 
@@ -19,7 +19,7 @@ from craft.episode import Episode, EpisodeEnding, TokenIds, Turn
 from craft.errors import EnvironmentUnavailable
 from craft.policy.prefix_tree import prefix_order
 from craft.rollout.prompts import PastTurn, Prompt, Prompter, Scene
-from craft.rollout.replies import Ending
+from craft.rollout.replies import Ending, prefill_of
 from craft.samplers import Completion, Request, Sampler
 from craft.seeding import derive_seed
 
@@ -56,6 +56,7 @@ class _Attempt:
     play: Play | None = None
     past: list[PastTurn] = field(default_factory=list)
     scene: Scene | None = None
+    credit_so_far: Callable[[], float] | None = None
     prompt: Prompt | None = None
     reply: Completion | None = None
     """So far."""
@@ -89,7 +90,7 @@ class EpisodeLoop:
         self._judges = type(self.env).judge is not Environment.judge
         ends = {*self.end_ids, self.prompter.tokenizer.eos_token_id}
         limit = self.settings.max_response_tokens
-        self._ending = Ending(self.decode, ends, self.env.stop, limit, self.prompter.prefill)
+        self._ending = Ending(self.decode, ends, self.env.stop, limit)
         # Its threads are daemons, so one that hangs cannot keep the process alive.
         self._pool = ThreadPool(self.env.threads) if self.env.threads else None
         unstarted = deque(enumerate(jobs))
@@ -199,6 +200,8 @@ class EpisodeLoop:
         episode.reward += float(observation.reward)
         if episode.turns:
             episode.turns[-1].reward = float(observation.reward)
+            episode.turns[-1].valid &= not observation.refused
+        attempt.credit_so_far = None if observation.done else observation.credit_so_far
         episode.success = bool(observation.success)
         if observation.score is not None:
             episode.score = float(observation.score)
@@ -216,6 +219,14 @@ class EpisodeLoop:
         if out_of_tokens and attempt.play is not None:
             with suppress(Exception):  # The episode is whole, whatever its clean-up does.
                 attempt.play.close()
+        try:
+            credit = attempt.credit_so_far() if attempt.credit_so_far else 0.0
+        except Exception as error:
+            self._fail(attempt, error)
+            return
+        attempt.episode.reward += credit
+        if attempt.episode.turns:
+            attempt.episode.turns[-1].reward += credit
         self._played.episodes[attempt.index] = attempt.episode
         del self._open[attempt.index]
 
@@ -229,6 +240,10 @@ class EpisodeLoop:
             else:
                 self._end(attempt, "out_of_tokens")
 
+    def _ending_of(self, attempt: _Attempt) -> Ending:
+        assert attempt.prompt is not None
+        return replace(self._ending, prefill=prefill_of(self.prompter.chat, attempt.prompt.ids))
+
     def _start_reply(self, attempt: _Attempt, prompt: Prompt) -> None:
         attempt.prompt, job = prompt, attempt.job
         turn, written = len(attempt.past), None
@@ -237,7 +252,7 @@ class EpisodeLoop:
             written = job.writer(attempt.scene, prompt)
             (ids,) = self.prompter.chat.encode([written.encode(errors="replace").decode()])
         reply = Completion(attempt.index, ids, np.full(len(ids), np.nan, np.float32))
-        if job.writer or turn + 1 < len(job.script) or (len(ids) and self._ending.reached(ids)):
+        if job.writer or turn + 1 < len(job.script) or (len(ids) and self._ending_of(attempt).reached(ids)):
             self._act(attempt, reply, written)
         else:
             self._ask(attempt, reply)
@@ -257,10 +272,11 @@ class EpisodeLoop:
         begun = attempt.reply
         assert begun is not None
         ids, logp = np.concatenate([begun.token_ids, more.token_ids]), np.concatenate([begun.logp, more.logp])
-        length = self._ending.length(ids, len(begun.token_ids))
+        length = self._ending_of(attempt).length(ids, len(begun.token_ids))
         reply = Completion(attempt.index, ids[:length], logp[:length])
         text = self.decode(more.token_ids.tolist())
-        if any(stop in text for stop in self.env.stop) and not self._ending.reached(reply.token_ids):
+        stopped = any(stop in text for stop in self.env.stop)
+        if stopped and not self._ending_of(attempt).reached(reply.token_ids):
             self._ask(attempt, reply)
         else:
             self._act(attempt, reply)
@@ -270,7 +286,7 @@ class EpisodeLoop:
         assert prompt is not None
         response = self.decode(completion.token_ids.tolist()) if written is None else written
         reply = self.prompter.read(
-            attempt.job.task, response, completion.token_ids, prefilled=written is None
+            attempt.job.task, response, completion.token_ids, prompt.ids if written is None else None
         )
         try:
             action = self.env.parse(reply)
@@ -282,7 +298,7 @@ class EpisodeLoop:
                 prompt=prompt.message,
                 response=response,
                 action=str(action.text),
-                valid=action.valid and self.prompter.reasoned(response),
+                valid=action.valid and self.prompter.reasoned(reply),
                 prompt_ids=prompt.ids,
                 token_ids=completion.token_ids,
                 sampler_logp=completion.logp,

@@ -3,7 +3,7 @@
 import logging
 import shutil
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
@@ -16,8 +16,10 @@ from omegaconf import DictConfig
 from craft.config import read_settings
 from craft.config.composing import GROUPS
 from craft.config.released import began_in_first_release, hold_settings, upgraded_config, upgraded_identity
+from craft.config.revisions import hold_revisions
 from craft.errors import CraftError
 from craft.files.text import write_text
+from craft.findings import Finding, write_findings
 from craft.runs.checkpoint import VERSION, differences, read_checkpoint
 from craft.runs.metrics_csv import MetricsCsv
 
@@ -89,6 +91,7 @@ class RunFolder:
                 run.path = path.parents[1]
         config.run_dir = str(run.path)
         hold_settings(config, run.resumed)
+        hold_revisions(config, run.resumed.get("config", {}), resuming=True)
         return run
 
     def resume(self, path: Path, checkpoint: Mapping[str, Any]) -> None:
@@ -144,7 +147,7 @@ class RunFolder:
         """Whether this process is training, and is the one that writes here."""
         return self._lock is not None and self._lock.is_locked
 
-    def begin(self, step: int) -> None:
+    def begin(self, step: int, findings: Sequence[Finding]) -> None:
         """Every rank calls it. It leaves the folder holding just what led up to `step`."""
         self.check_free()
         begun, self._begun, self.start_step = self._begun, True, step
@@ -160,6 +163,7 @@ class RunFolder:
             for file in newest.parent.glob(f"step_*{newest.suffix}"):
                 if file.name > newest.name:
                     file.unlink()
+        write_findings(self.path, findings)
         write_text(self.path / "config.yaml", yaml.safe_dump(self.config, sort_keys=False))
 
     def close(self) -> None:
@@ -180,7 +184,7 @@ class RunFolder:
     def _set_aside(self) -> None:
         """What a run without a checkpoint left here cannot be continued, but it is not ours to delete."""
         aside = self.path / f"earlier_{self.id}"
-        for name in ("metrics.csv", "rollouts", "evaluations", "config.yaml"):
+        for name in ("metrics.csv", "rollouts", "evaluations", "config.yaml", "warnings.json"):
             if (self.path / name).exists():
                 aside.mkdir(exist_ok=True)
                 (self.path / name).rename(aside / name)

@@ -18,6 +18,7 @@ from omegaconf import MISSING, DictConfig, OmegaConf
 
 from craft.config import CONFIG_DIR, compose, config_errors, flatten
 from craft.config.composing import GROUPS, take
+from craft.config.revisions import hold_revisions, without_revisions
 from craft.config.settings import ModelSettings, Settings
 from craft.envs.prompts.functions import names_function
 from craft.errors import CraftError, printable
@@ -58,7 +59,7 @@ def _needs_consent(key: str, value: object) -> bool:
         return leaf not in _PLAIN_ENGINE_KEYS or not isinstance(value, int | float)
     if path[:2] == ["env", "options"]:  # A collection's game may take the name of a data set or a host.
         return not isinstance(value, int | float)
-    if key in ("env.reward", "env.tools"):
+    if key in ("env.reward", "env.success", "env.tools"):
         return bool(value)
     sources = value if isinstance(value, list) else [value]
     if key in ("env.train", "env.test") and any(map(names_function, sources)):
@@ -146,7 +147,8 @@ class SavedRun:
             if "_target_" in chosen.get(name, {}):
                 del stored[name]
         withheld: dict[str, Any] = {}
-        config = self._compose(_inert(stored, "", withheld), overrides, config_dir)
+        config = self._compose(_inert(without_revisions(stored), "", withheld), overrides, config_dir)
+        hold_revisions(config, stored, resuming=False)
         if model_only:
             return config
         unresolved = flatten(OmegaConf.to_container(config))  # type: ignore[arg-type]
@@ -174,12 +176,12 @@ class SavedRun:
         lora = dict(settings.lora) if settings.lora.rank else {"rank": 0}
         if changed := differences({"model.lora": trained.get("lora")}, {"model.lora": lora}):
             raise CraftError(f"{self.path} was trained otherwise: {printable('; '.join(changed))}.")
-        if source.fingerprint() == trained.get("weights"):
+        if source.fingerprint(trained.get("weights")) == trained.get("weights"):
             return
         if settings.lora.rank:
             raise CraftError(
                 f"{self.path} holds adapters for other base weights than those in {source.folder}. "
-                "Set model.path to the model that the run began from."
+                "Set model.path, or model.revision, to the model that the run began from."
             )
         log.warning(
             "The run began from other weights than those in %s. The checkpoint replaces them all, "

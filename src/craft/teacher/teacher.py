@@ -29,9 +29,9 @@ class Teacher:
         self._shared = min(self._known, student.outputs)
         self.average: Average | None = None
 
-    def identity(self) -> dict[str, object]:
+    def identity(self, stored_fingerprint: object) -> dict[str, object]:
         """Where another model lies does not matter, and what it is does."""
-        return dict(self.settings) | {"path": self.source and self.source.fingerprint()}
+        return self.settings.model_dump(exclude={"revision"}) | {"path": self.source and self.source.fingerprint(stored_fingerprint)}
 
     def load(
         self, student: Policy, initial: Weights, frozen: Callable[[ModelSource], Weights], rest: torch.device

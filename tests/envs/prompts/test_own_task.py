@@ -128,6 +128,7 @@ def as_csv(rows, delimiter=","):
 def test_a_saved_file_reads_like_the_rows_themselves(tmp_path, source, name, content):
     (tmp_path / name).write_bytes(content(source()))
     assert read(tmp_path / name) == read(f"{HERE}.{source.__name__}")
+    assert [{"prompt": prompt, **columns} for _, prompt, columns in read(tmp_path / name)] == source()
 
 
 def test_a_spreadsheets_numbers_are_those_that_were_typed(tmp_path):

@@ -1,0 +1,174 @@
+"""The signs that a run cannot learn: those known before it starts, and those that its steps show."""
+
+from collections.abc import Iterator, Sequence
+from statistics import fmean
+from typing import NamedTuple
+
+from craft.datamodules.player import Rollouts
+from craft.envs import Prompts
+from craft.episode import Episode, Turn
+from craft.experiment import Experiment
+from craft.findings import Finding
+
+PATIENCE = 5
+"""The steps in a row that must show a sign. A shorter run is judged on all of its steps."""
+SAMPLER_GAP = 0.1
+"""Rounding in bfloat16 leaves a mean gap near 0.01."""
+_SOLVED = 0.9
+
+
+def cut_games(experiment: Experiment) -> Iterator[Finding]:
+    own, ours = experiment.env.turn_limit, experiment.settings.rollout.max_turns
+    if own is not None and own > ours:
+        yield Finding(
+            "games_cut_short",
+            f"The game allows {own} turns, and rollout.max_turns={ours} cuts it short. To play it whole, "
+            f"set rollout.max_turns={own}, and a prompt.max_tokens that holds so many.",
+            "rollout.max_turns",
+        )
+
+
+def before_training(experiment: Experiment) -> list[Finding]:
+    settings, found = experiment.settings, list(cut_games(experiment))
+    trained = {(task.id, task.text) for task in experiment.train_tasks}
+    if shared := sum((task.id, task.text) in trained for task in experiment.val_tasks):
+        key = "env.test" if isinstance(experiment.env, Prompts) else "evaluation.split"
+        message = (
+            f"{shared:,} of the {len(experiment.val_tasks):,} evaluated tasks are also trained on, so the "
+            f"evaluation does not show what carries over to new tasks. Set {key} to other tasks."
+        )
+        found.append(Finding("test_overlaps_train", message, key))
+    if settings.rollout.group_size == 1:
+        message = "With rollout.group_size=1 no episode has a sibling, so every advantage is 0. Raise it."
+        found.append(Finding("no_signal", message, "rollout.group_size"))
+    if experiment.method.needs_teacher and (settings.teacher.weights, settings.teacher.hint) == ("self", "none"):
+        message = "With teacher=self and teacher.hint=none, the teacher knows no more than the student."
+        found.append(Finding("teacher_unused", f"{message} Set teacher.hint, or choose another teacher.", "teacher.hint"))
+    return found
+
+
+class Signs(NamedTuple):
+    """What one step showed. The shares are of its groups, episodes or turns."""
+
+    varied: float
+    success: float
+    hinted: float
+    cut_short: float
+    malformed: float
+    out_of_tokens: float
+    entropy: float | None
+    sampler_gap: float
+
+
+def _cut_short(episodes: Sequence[Episode], experiment: Experiment) -> list[Turn]:
+    limit, ends = experiment.settings.rollout.max_response_tokens, experiment.source.end_ids
+
+    def at_limit(turn: Turn) -> bool:
+        return len(turn.token_ids) >= limit and int(turn.token_ids[-1]) not in ends
+
+    # With reward functions every reply is valid, so only the successes tell whether the limit is enough.
+    won = [at_limit(episode.turns[-1]) for episode in episodes if episode.success and episode.turns]
+    valid_is_whole = not isinstance(experiment.env, Prompts) or 2 * sum(won) > len(won)
+    turns = (turn for episode in episodes for turn in episode.turns)
+    return [turn for turn in turns if at_limit(turn) and not (turn.valid and valid_is_whole)]
+
+
+def signs_of(batch: Rollouts, experiment: Experiment) -> Signs:
+    episodes = batch.episodes + batch.set_aside
+    turns, cut = [turn for episode in episodes for turn in episode.turns], _cut_short(episodes, experiment)
+    malformed = sum(not turn.valid for turn in turns) - sum(not turn.valid for turn in cut)
+    return Signs(
+        varied=fmean([len({e.reward for e in group.episodes}) > 1 for group in batch.groups] or [0]),
+        success=fmean(episode.success for episode in episodes),
+        hinted=fmean([turn.teacher.prompt_ids is not None for turn in batch.turns] or [0]),
+        cut_short=len(cut) / max(len(turns), 1),
+        malformed=malformed / max(len(turns), 1),
+        out_of_tokens=fmean(episode.ending == "out_of_tokens" for episode in episodes),
+        entropy=batch.metrics.get("policy/entropy"),
+        sampler_gap=batch.metrics.get("sampler/logp_gap", 0.0),
+    )
+
+
+def during_training(history: Sequence[Signs], experiment: Experiment) -> Iterator[Finding]:
+    """`history` ends with the step just made."""
+    if (gap := history[-1].sampler_gap) > SAMPLER_GAP:
+        yield Finding(
+            "sampler_disagrees",
+            f"The sampler's log-probabilities are {gap:.2f} from the trainer's on average, where rounding "
+            "leaves about 0.01. Set update.importance_cap=2 to correct for it, or try sampler=transformers.",
+            "update.importance_cap",
+        )
+    yield from _entropy(history)
+    patience = min(PATIENCE, experiment.settings.steps)
+    if len(recent := history[-patience:]) == patience:
+        yield from _signal(history, recent, experiment)
+        yield from _replies(recent, experiment)
+
+
+def _entropy(history: Sequence[Signs]) -> Iterator[Finding]:
+    if not (entropies := [signs.entropy for signs in history if signs.entropy is not None]):
+        return
+    first, last, recent = entropies[0], entropies[-1], history[-PATIENCE:]
+    if last > max(1.5 * first, first + 1):
+        yield Finding(
+            "entropy_explodes",
+            f"The entropy has risen from {first:.2g} to {last:.2g} nats a token, so the replies are turning "
+            "into noise. Set method.entropy_weight=0, raise kl_weight, or lower update.lr.",
+            "method.entropy_weight",
+        )
+    stuck = fmean(signs.varied for signs in recent) < 0.1 and fmean(signs.success for signs in recent) < _SOLVED
+    if stuck and max(entropies[-3:]) < first / 10:
+        yield Finding(
+            "entropy_collapses",
+            f"The entropy has fallen from {first:.2g} to {last:.2g} nats a token before the tasks were solved, "
+            "so the model tries nothing new. Lower update.lr, or raise kl_weight or method.entropy_weight.",
+            "update.lr",
+        )
+
+
+def _signal(history: Sequence[Signs], recent: Sequence[Signs], experiment: Experiment) -> Iterator[Finding]:
+    method, solved = experiment.method, fmean(signs.success for signs in recent) >= _SOLVED
+    has_learned = solved and any(signs.varied for signs in history)
+    if not has_learned and not any(signs.varied for signs in recent):
+        key = "env.reward" if isinstance(experiment.env, Prompts) else "rollout.group_size"
+        cure = f"Look at the replies in the report. Then change {key}, or give a teacher a hint."
+        message = f"For {len(recent)} steps, all the episodes of each group got the same reward, so rewards teach nothing."
+        if getattr(method, "entropy_weight", 0) and not method.needs_reference:
+            message += " With no KL term, method.entropy_weight alone will turn the replies into noise."
+        yield Finding("no_signal", f"{message} {'The tasks are too easy.' if solved else cure}", key)
+    if method.needs_teacher and not any(signs.hinted for signs in history):
+        hint = experiment.settings.teacher.hint
+        why = " It needs a sibling that succeeds; env.success says what counts." * (hint == "sibling")
+        yield Finding(
+            "teacher_unused",
+            f"In {len(history)} steps, teacher.hint={hint} has had nothing to show, so the teacher adds nothing.{why}",
+            "teacher.hint",
+        )
+
+
+def _replies(recent: Sequence[Signs], experiment: Experiment) -> Iterator[Finding]:
+    def persists(shares: list[float]) -> bool:
+        """Most replies, in every step, and training has not begun to mend it."""
+        return min(shares) > 0.5 and shares[-1] > shares[0] - 0.1
+
+    settings, last = experiment.settings, recent[-1]
+    if persists([signs.cut_short for signs in recent]):
+        yield Finding(
+            "replies_cut_short",
+            f"{last.cut_short:.0%} of the replies were cut at rollout.max_response_tokens="
+            f"{settings.rollout.max_response_tokens}. Raise it, or ask for shorter replies.",
+            "rollout.max_response_tokens",
+        )
+    if persists([signs.malformed for signs in recent]):
+        yield Finding(
+            "replies_malformed",
+            f"{last.malformed:.0%} of the replies were malformed or refused. Read them in the report, "
+            "and describe the format in prompt.system.",
+            "prompt.system",
+        )
+    if persists([signs.out_of_tokens for signs in recent]):
+        yield Finding(
+            "conversations_cut_short",
+            f"{last.out_of_tokens:.0%} of the episodes outgrew prompt.max_tokens={settings.prompt.max_tokens}. Raise it.",
+            "prompt.max_tokens",
+        )
