@@ -9,6 +9,7 @@ import pyarrow
 import pytest
 from pyarrow import parquet
 
+from craft.envs import Prompts
 from craft.envs.search.corpus import read_passages
 from craft.envs.search.questions import read_questions
 from craft.errors import CraftError
@@ -19,6 +20,7 @@ ROWS = [
     {"Prompt": [{"role": "user", "content": 'It\'s "so"\nis it?'}] * 2, "Tests": {"in": [1.5]}, "a b": "x"},
     {"Prompt": [{"role": "user", "content": "Å"}], "Tests": {"in": [2.0, 3.0]}, "a b": "y"},
 ]
+READ = [dict(zip(["prompt", "tests", "a_b"], row.values(), strict=True)) for row in ROWS]
 
 
 def saved(folder, name, content):
@@ -43,7 +45,8 @@ def workbook(change=lambda book: None, **sheets):
 
 
 def whole(path):
-    return [row for _, row in read_whole_rows(path, ["prompt"])]
+    rows = [task.data for task in Prompts(path, path, reward=lambda completions: []).tasks("train")]
+    return [{"prompt": row.prompt, **row.columns} for row in rows]
 
 
 def answers(path):
@@ -58,7 +61,7 @@ def test_whole_rows_are_the_same_from_every_kind_of_file(tmp_path):
     saved(tmp_path, "a.tsv", table(grid, delimiter="\t").encode("utf-16"))
     saved(tmp_path, "a.xlsx", workbook(notes=[["Read me"]], rows=[["Prompt"], [], *grid]))
     for path in tmp_path.iterdir():
-        assert json.dumps(whole(path)) == json.dumps(ROWS), path.name
+        assert json.dumps(whole(path)) == json.dumps(READ), path.name
 
 
 @pytest.mark.extras
@@ -67,7 +70,7 @@ def test_what_datasets_and_pandas_write(tmp_path):
     rows.to_csv(tmp_path / "a.csv")
     rows.to_pandas().to_csv(tmp_path / "b.tsv", sep="\t")
     rows.to_pandas().to_excel(tmp_path / "c.xlsx")
-    assert [whole(path) for path in tmp_path.iterdir()] == [ROWS] * 3
+    assert [whole(path) for path in tmp_path.iterdir()] == [READ] * 3
 
 
 def test_a_prompt_is_text_unless_it_is_messages(tmp_path):

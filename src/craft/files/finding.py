@@ -23,6 +23,7 @@ def find(names: Paths, data_dir: Path | None, key: str) -> list[Path]:
         else:
             matches = glob.glob(str(name.expanduser()), root_dir=base)  # noqa: PTH207 (may be absolute)
             files = [base / match for match in sorted(matches) if (base / match).is_file()]
+            files = [file for file in files if not _is_clutter(file)] or files
         if not files:
             raise CraftError(f"{key}: no file at {path.absolute()}.")
         found += files

@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing
 from decimal import Decimal
-from itertools import chain, islice, zip_longest
+from itertools import chain, islice, tee, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -65,7 +65,9 @@ def _repeats(cells: list[Any], folded: list[str]) -> bool:
     )
 
 
-def delimited_rows(path: Path, names: Collection[str]) -> Iterator[Row]:
+def delimited_rows(path: Path, names: Collection[str], indented: Collection[str] = ()) -> Iterator[Row]:
+    """Spaces after a delimiter are skipped, except in the columns `indented` of a header that has none."""
+
     def split(line: str, delimiter: str) -> list[str]:
         return next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True))
 
@@ -83,7 +85,10 @@ def delimited_rows(path: Path, names: Collection[str]) -> Iterator[Row]:
     start, delimiter = options[chosen]
     above = [(f"{path}, line {n}", split(line, delimiter)) for n, line in head if n < start]
     quoting = not (delimiter == "\t" and _quotes_nothing(body()))
-    grid = _cells(path, body(), start, delimiter, quoting)
+    header = dict(head)[start]
+    spaced = header.startswith(" ") or f"{delimiter} " in header
+    kept = [n for n, name in enumerate(split(header, delimiter)) if column_name(name) in indented]
+    grid = _cells(path, body(), start, delimiter, quoting, [] if spaced else kept)
     yield from _rows(above, grid, f"Put quotes round text that contains {delimiter!r}.")
 
 
@@ -99,14 +104,22 @@ def _quotes_nothing(lines: Iterator[str]) -> bool:
     return stray
 
 
-def _cells(path: Path, lines: Iterator[str], start: int, delimiter: str, quoting: bool) -> Iterator[_Cells]:
+def _cells(
+    path: Path, lines: Iterator[str], start: int, delimiter: str, quoting: bool, indented: list[int]
+) -> Iterator[_Cells]:
     csv.field_size_limit(max(csv.field_size_limit(), MAX_CHARACTERS))
-    reader = csv.reader(
-        lines, delimiter=delimiter, quotechar='"' if quoting else None, skipinitialspace=True, strict=True
-    )
+    dialect: dict[str, Any] = {"delimiter": delimiter, "quotechar": '"' if quoting else None}
+    lines, again = tee(lines) if indented else (lines, iter(()))
+    reader, read = csv.reader(lines, skipinitialspace=True, strict=True, **dialect), 0
     where = f"{path}, line {start}"
     try:
         for cells in reader:
+            if indented:
+                spaced = next(csv.reader(list(islice(again, reader.line_num - read)), **dialect))
+                read = reader.line_num
+                for column in indented:
+                    if column < len(cells) == len(spaced) and spaced[column].lstrip(" ") == cells[column]:
+                        cells[column] = spaced[column]
             yield where, cells
             where = f"{path}, line {start + reader.line_num}"
     except csv.Error as error:

@@ -16,7 +16,7 @@ from craft.files.grids import Row, column_name, delimited_rows, workbook_rows
 from craft.files.literals import structure
 from craft.files.text import BLANK, MAX_CHARACTERS, numbered_lines, open_text
 
-__all__ = ["Row", "as_messages", "as_text", "column_name", "read_rows", "read_whole_rows"]
+__all__ = ["Row", "as_messages", "as_text", "column_name", "file_kind", "read_rows", "read_whole_rows"]
 
 _BETWEEN_VALUES = re.compile(f"[{BLANK},]*")
 _BEGINS_AS_MESSAGES = re.compile(r"""\s*\[\s*\{\s*['"\u2018\u201c](role|content)\b""")
@@ -27,7 +27,7 @@ def read_rows(path: Path, names: Collection[str], optional: Collection[str] = ()
 
     Parquet yields only the columns named. JSON's fractions are Decimals: an answer of 3.10 is not 3.1.
     """
-    for where, values in _read(path, _kind(path), names, {*names, *optional}, Decimal):
+    for where, values in _read(path, file_kind(path), names, {*names, *optional}, Decimal):
         named = {column_name(key): value for key, value in values.items()}
         if len(named) < len(values):
             raise CraftError(f"{where}: two of the names {', '.join(values)} differ only in case or spacing.")
@@ -35,16 +35,18 @@ def read_rows(path: Path, names: Collection[str], optional: Collection[str] = ()
 
 
 def read_whole_rows(path: Path, names: Collection[str]) -> Iterator[Row]:
-    """Every column under its own name, for a user's code. Cells that spell a list or a dict become one.
+    """Every column under its own name, for a user's code. A table's cells are text, dates too.
 
-    Under `names`, only chat messages do: a prompt may well be the text "[1, 2]".
+    Under `names` they keep their leading spaces, and one that spells chat messages becomes those.
     """
-    kind = _kind(path)
+    kind = file_kind(path)
     for where, values in _read(path, kind, names, None, float):
         row = {key.strip(BLANK): value for key, value in values.items()}
         for key, cell in row.items() if kind in ("delimited", "workbook") else ():
-            if isinstance(cell, str):
-                row[key] = as_messages(cell, where) if column_name(key) in names else structure(cell, where)
+            if column_name(key) in names:
+                row[key] = as_messages(cell, where) if isinstance(cell, str) else cell
+            elif not isinstance(cell, str):
+                row[key] = str(cell).removesuffix(" 00:00:00")
         yield where, row
 
 
@@ -70,7 +72,8 @@ def as_text(value: Any, what: str, where: str) -> str:
     return str(int(value)) if value == int(value) else str(value)
 
 
-def _kind(path: Path) -> str:
+def file_kind(path: Path) -> str:
+    """By its contents. Its ending decides only which error a damaged file gets."""
     try:
         with path.open("rb") as stream:
             magic = stream.read(4)
@@ -87,9 +90,10 @@ def _kind(path: Path) -> str:
     opening = next(filter(None, (line.strip(BLANK) for _, line in numbered_lines(path))), "")
     if not opening:
         raise CraftError(f"{path} has no rows.")
+    ending = Path(path.name.lower().removesuffix(".gz")).suffix
     if opening[0] == "{" and (opening[-1] == "}" or (opening != "{" and ".jsonl" in path.name.lower())):
         return "json lines"
-    return "json" if opening[0] in "[{" or ".json" in path.name.lower() else "delimited"
+    return "json" if opening[0] in "[{" or ending in (".json", ".jsonl") else "delimited"
 
 
 def _read(
@@ -102,8 +106,10 @@ def _read(
         texts = numbered_lines(path) if kind == "json lines" else [(1, _document(path))]
         values = (value for line, text in texts for value in _json_values(path, line, text, decoder))
         rows = (row for where, value in values for row in _objects(value, where, names))
+    elif kind == "workbook":
+        rows = workbook_rows(path, names)
     else:
-        rows = (workbook_rows if kind == "workbook" else delimited_rows)(path, names)
+        rows = delimited_rows(path, names, indented=names if wanted is None else ())
     try:
         if (first := next(rows, None)) is None:
             raise CraftError(f"{path} has no rows.")

@@ -1,8 +1,10 @@
 """Messages as tokens, under the model's own chat template."""
 
+import inspect
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -15,6 +17,8 @@ SLOT = "CRAFT-MESSAGE-SLOT"
 DATE = datetime(2025, 1, 1)
 """For templates that print today's date. A run must not change at midnight."""
 QUESTION: Message = {"role": "user", "content": "A question."}
+FRAME = "templated"
+"""A message's key for the text before and after it, where its row had been through the template already."""
 
 _CUT = "\ufdd0"
 """No token spans it. Unicode keeps this code point for internal use."""
@@ -23,6 +27,14 @@ _CUT = "\ufdd0"
 def _cut_inside(tokens: Sequence[str], text: str) -> str:
     present = [re.escape(token) for token in tokens if token in text]
     return re.sub(f"(?={'|'.join(present)})(.)", rf"\1{_CUT}", text) if present else text
+
+
+def _strings_changed(value: Any, change: Callable[[str], str]) -> Any:
+    if isinstance(value, dict):
+        return {_strings_changed(key, change): _strings_changed(item, change) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_strings_changed(item, change) for item in value]
+    return change(value) if isinstance(value, str) else value
 
 
 def call_of(name: str) -> Message:
@@ -40,6 +52,9 @@ class ChatFormat:
             raise CraftError(f"{tokenizer.name_or_path} has no chat template. Use an instruction model.")
         self.tokenizer = tokenizer
         self._options = {"strftime_now": DATE.strftime, **options}
+        # These steer transformers, and never reach the template.
+        own = inspect.signature(tokenizer.apply_chat_template).parameters.keys()
+        self._not_options = {*own, "messages"} - {"documents"}
         added = tokenizer.added_tokens_decoder
         self._special = {number: token.content for number, token in added.items() if token.special}
         self._controls = list(self._special.values())
@@ -52,16 +67,42 @@ class ChatFormat:
         text = text.encode(errors="replace").decode().replace(_CUT, "")  # Tokenizers refuse lone surrogates.
         return _cut_inside(self._tags if role == "tool" else self._controls, text)
 
-    def render(self, messages: Sequence[Message], tools: Sequence[ToolSchema] = (), asks: bool = True) -> str:
-        """For `encode`. With `asks`, it ends where the model's reply begins."""
-        chat = [{**m, "content": self.as_text(m["content"], m["role"])} for m in messages]
+    def before_control(self, text: str) -> str:
+        return text[: min((text.index(token) for token in self._controls if token in text), default=None)]
+
+    def render(
+        self,
+        messages: Sequence[Message],
+        tools: Sequence[ToolSchema] = (),
+        asks: bool = True,
+        options: Mapping[str, object] | None = None,
+    ) -> str:
+        """For `encode`. With `asks`, it ends where the model's reply begins. `options` are a task's own."""
+        if frame := messages[0].get(FRAME):
+            return self.as_text(messages[0]["content"]).join(frame)
+        if options and (refused := self._not_options & options.keys()):
+            raise CraftError(f"chat_template_kwargs has {min(refused)}, which is no option of a template.")
+        chat = [self._message_as_text(message) for message in messages]
+        offered = self._all_as_text(list(tools)) if tools else None
+        chosen = self._options | (self._all_as_text(dict(options)) if options else {})
         try:
             return self.tokenizer.apply_chat_template(
-                chat, tools=list(tools) or None, tokenize=False, add_generation_prompt=asks, **self._options
+                chat, tools=offered, tokenize=False, add_generation_prompt=asks, **chosen
             )
         except (jinja2.TemplateError, TypeError, ValueError) as error:
             roles = ", ".join(message["role"] for message in messages)
             raise CraftError(f"The model's chat template refuses the messages {roles}: {error}") from error
+
+    def _message_as_text(self, message: Message) -> Message:
+        others = {name: part for name, part in message.items() if name not in ("role", "content")}
+        content = self.as_text(message["content"], message["role"])
+        return message | (self._all_as_text(others) if others else {}) | {"content": content}
+
+    def _all_as_text(self, value: Any) -> Any:
+        """One search of the whole spares the many small strings of a schema theirs."""
+        spelt = repr(value)
+        suspect = "\\u" in spelt or any(token in spelt for token in self._controls)
+        return _strings_changed(value, self.as_text) if suspect else value
 
     def encode(self, texts: Sequence[str]) -> list[TokenIds]:
         """In one call, which the tokenizer spreads over threads. Siblings' equal texts count once."""
@@ -73,7 +114,12 @@ class ChatFormat:
         ids = {piece: np.array(row, np.int32) for piece, row in zip(pieces, rows["input_ids"], strict=True)}
         return [np.concatenate([ids[piece] for piece in text]) for text in parts]
 
-    def bridge(self, messages: Sequence[Message], tools: Sequence[ToolSchema] = ()) -> tuple[str, bool]:
+    def bridge(
+        self,
+        messages: Sequence[Message],
+        tools: Sequence[ToolSchema] = (),
+        options: Mapping[str, object] | None = None,
+    ) -> tuple[str, bool]:
         """The text from the end of a reply to the start of the next, and whether it opens with an end token.
 
         It is rendered after a stand-in for the reply, so the template cannot rewrite what was sampled.
@@ -81,8 +127,8 @@ class ChatFormat:
         first = messages[0]
         reply = {"role": "assistant", "content": SLOT}
         earlier = [QUESTION, call_of(first.get("name", "tool")) if first["role"] == "tool" else reply]
-        alone = self.render(earlier, tools, asks=False).partition(SLOT)[2].rstrip()
-        _, found, after = self.render([*earlier, *messages], tools).partition(SLOT)
+        alone = self.render(earlier, tools, asks=False, options=options).partition(SLOT)[2].rstrip()
+        _, found, after = self.render([*earlier, *messages], tools, options=options).partition(SLOT)
         if not found:
             raise CraftError("The model's chat template drops earlier replies, so it holds no conversation.")
         if first["role"] != "tool":

@@ -1,7 +1,8 @@
 """What the student and the teacher are shown in each turn."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 
 import jinja2
 import numpy as np
@@ -15,10 +16,12 @@ from craft.envs.reply import Reply, open_reasoning
 from craft.episode import Episode, Message, TokenIds, ToolSchema
 from craft.errors import CraftError
 from craft.rollout.chat import QUESTION, SLOT, ChatFormat
+from craft.rollout.openings import Openings, wrapped
 from craft.rollout.tool_calls import CallParser
 
 _STUDENT_NAMES = {"task", "observation", "actions", "history", "turn"}
 _TEACHER_NAMES = {"skills", "prompt"}
+_CHECKED_TOGETHER = 256
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Prompt:
     """They come on top of `max_tokens`, so that teacher and student see the same history."""
     front: str = ""
     """A hint that stands before the chat template."""
+    chat_options: Mapping[str, object] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,19 @@ def _joined(messages: Sequence[Message]) -> str:
     return "\n\n".join(message["content"] for message in messages if message["role"] != "system")
 
 
+def _name_of(task: Task) -> str:
+    where = getattr(task.data, "where", None)
+    return f"Task {task.id} ({where})" if where else f"Task {task.id}"
+
+
+@contextmanager
+def _blamed_on(task: Task) -> Iterator[None]:
+    try:
+        yield
+    except CraftError as error:
+        raise CraftError(f"{_name_of(task)}: {error}") from error
+
+
 class Prompter:
     """A turn is one user message, or in a conversation the last turn's ids and the messages since."""
 
@@ -99,6 +116,19 @@ class Prompter:
             raise CraftError("prompt.system is set, and the model's chat template shows no system message.")
         if prompt.mode == "chat":
             self.chat.bridge([QUESTION])
+        self._openings = Openings(self.chat, prompt.system)
+
+    def check(self, tasks: Sequence[Task]) -> None:
+        """Refuses any task whose own messages cannot be shown whole. Only long ones are tokenised."""
+        long = []
+        for task in (task for task in tasks if task.messages):
+            with _blamed_on(task):
+                if task.tools:
+                    self._parser(task)
+                if self._openings.most_tokens(task) > self.max_tokens:
+                    long.append(Scene(task, Observation(""), ()))
+        for start in range(0, len(long), _CHECKED_TOGETHER):
+            self.students(long[start : start + _CHECKED_TOGETHER])
 
     def converses(self, task: Task) -> bool:
         return self._settings.mode == "chat" or bool(task.messages or task.tools)
@@ -129,9 +159,12 @@ class Prompter:
 
     def teacher_prompts(self, episode: Episode, hint: str) -> list[TokenIds]:
         """For each turn, the ids under which the teacher scores its reply."""
-        turns, tools = episode.turns, episode.task.tools
+        turns, tools, options = episode.turns, episode.task.tools, episode.task.chat_options
         openings = turns[:1] if episode.conversation else turns
-        prompts = (Prompt(t.prompt, t.prompt_ids, t.shortened, t.messages, tools) for t in openings)
+        prompts = (
+            Prompt(t.prompt, t.prompt_ids, t.shortened, t.messages, tools, chat_options=options)
+            for t in openings
+        )
         ids = [prompt.ids for prompt in self._hinted([(prompt, hint) for prompt in prompts])]
         later = turns[len(openings) :]
         return ids + [np.concatenate([ids[0], turn.prompt_ids[len(turns[0].prompt_ids) :]]) for turn in later]
@@ -142,7 +175,7 @@ class Prompter:
         reply.prefill = self.prefill if prefilled else ""
         reply.message = {"role": "assistant", "content": response}
         if task.tools or (task.messages and getattr(self.tokenizer, "response_template", None)):
-            self._parser(task).read(reply, ids, task.tools)
+            self._parser(task).read(reply, ids, wrapped(task.tools))
         return reply
 
     def reasoned(self, response: str) -> bool:
@@ -152,7 +185,7 @@ class Prompter:
 
     def _parser(self, task: Task) -> CallParser:
         if (key := bool(task.tools)) not in self._parsers:
-            self._parsers[key] = CallParser(self.chat, task.tools)
+            self._parsers[key] = CallParser(self.chat, wrapped(task.tools))
         return self._parsers[key]
 
     def _whole(self, scenes: Sequence[Scene], dropped: int = 0) -> list[Prompt]:
@@ -160,7 +193,8 @@ class Prompter:
         encoded = self.chat.encode([text for _, text, _ in drafts])
         prompts = []
         for scene, (messages, _, closes), ids in zip(scenes, drafts, encoded, strict=True):
-            prompt = Prompt(_joined(messages), ids, False, messages, scene.task.tools)
+            tools, options = scene.task.tools, scene.task.chat_options
+            prompt = Prompt(_joined(messages), ids, False, messages, tools, chat_options=options)
             if before := self._continued(scene):
                 last = scene.past[-1]
                 reply = np.asarray(last.reply_ids, np.int32)
@@ -178,13 +212,15 @@ class Prompter:
         task = scene.task
         if self._continued(scene):
             messages = list(scene.observation.messages) or [self._message("next_template", scene, dropped)]
-            return messages, *self.chat.bridge(messages, task.tools)
-        messages = list(task.messages) or [self._message("template", scene, dropped)]
-        if self._settings.system and messages[0]["role"] != "system":
-            messages.insert(0, {"role": "system", "content": self._settings.system})
+            return messages, *self.chat.bridge(messages, task.tools, task.chat_options)
+        if task.messages:
+            with _blamed_on(task):
+                messages = self._openings.messages(task)
+        else:
+            messages = self._openings.with_system([self._message("template", scene, dropped)])
         if task.tools:
             self._parser(task)  # A model that cannot call them is refused at the first prompt.
-        return messages, self.chat.render(messages, task.tools), False
+        return messages, self.chat.render(messages, task.tools, options=task.chat_options), False
 
     def _message(self, key: str, scene: Scene, dropped: int) -> Message:
         try:
@@ -214,7 +250,7 @@ class Prompter:
                 seen = replace(seen, actions=seen.actions[: len(seen.actions) * 3 // 4])
             else:
                 raise CraftError(
-                    f"Task {scene.task.id} and the instructions alone take {len(prompt.ids)} tokens. "
+                    f"{_name_of(scene.task)} and the instructions alone take {len(prompt.ids)} tokens. "
                     f"Raise prompt.max_tokens from {self.max_tokens}."
                 )
 
@@ -233,7 +269,7 @@ class Prompter:
             content = self._teacher.render(skills=hint, prompt=messages[at]["content"]).strip()
             messages[at] = {**messages[at], "content": content}
             drafts.append(replace(prompt, message=_joined(messages), messages=messages))
-            texts.append(self.chat.render(messages, prompt.tools))
+            texts.append(self.chat.render(messages, prompt.tools, options=prompt.chat_options))
         prompts = []
         for draft, ids in zip(drafts, self.chat.encode(texts), strict=True):
             ids = np.concatenate([ids, draft.ids]) if in_front else ids

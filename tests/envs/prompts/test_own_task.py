@@ -173,7 +173,7 @@ def test_a_spreadsheets_numbers_are_those_that_were_typed(tmp_path):
     text = "prompt,answer,code,version\na,42.0,007,2.0\nb,3.5E+00,1,2.0.1\nc,1.969E+03,2,\n"
     (tmp_path / "a.csv").write_text(text)
     found = [list(columns.values()) for _, _, columns in read(tmp_path / "a.csv")]
-    assert found == [["42", "007", "2.0"], ["3.5", "1", "2.0.1"], ["1969", "2", ""]]
+    assert found == [["42.0", "007", "2.0"], ["3.5E+00", "1", "2.0.1"], ["1.969E+03", "2", ""]]
     (tmp_path / "a.csv").write_text(text + "Total,2014.5,,\n")
     with pytest.raises(CraftError, match="line 5 is a footer"):
         read(tmp_path / "a.csv")

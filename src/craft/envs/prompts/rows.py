@@ -1,154 +1,143 @@
-"""Rows of prompts, from files, a Hugging Face data set or a function."""
+"""Rows of prompts: what the model is shown of each, and what reward functions get."""
 
-import math
-import os
-import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from decimal import Decimal
-from pathlib import Path
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-from craft.envs.prompts.functions import describe, find_function, names_function
-from craft.episode import Message
+from craft.envs.prompts.columns import type_column
+from craft.envs.prompts.messages import for_template, is_missing, read_options, read_prompt, read_tools
+from craft.envs.prompts.sources import Rows, StoredRow, plain, read_source, without_nulls
+from craft.episode import Message, ToolSchema
 from craft.errors import CraftError
-from craft.files.finding import find
-from craft.files.tables import Row, as_text, column_name, read_whole_rows
+from craft.files.tables import as_text, column_name
+from craft.seeding import derive_seed
 
-_DATA_SET = re.compile(r"hf://(?P<path>[^/:]+/[^/:]+)(?:/(?P<name>[^/:]+))?(?::(?P<split>.+))?")
-_ROLES = ("system", "developer", "user", "assistant", "tool")
-_NUMBER = re.compile(r"-?\d{1,99}(\.\d{1,99})?([Ee][+-]\d\d)?", re.ASCII)
-_FOOTERS = ("```", "total", "totals", "grand total")
+__all__ = ["PromptRow", "Rows", "Table", "read_tables"]
 
-Source = str | os.PathLike[str] | Callable[[], Iterable[Mapping[str, Any]]] | Iterable[Mapping[str, Any]]
-Rows = Any
-"""A `Source` or a list of them. Untyped, as checking it against a type would consume or copy the rows."""
-
-
-def sources_in(rows: Rows | None) -> list[Source]:
-    if isinstance(rows, list | tuple) and not any(isinstance(row, Mapping) for row in rows):
-        return list(rows)
-    return [] if rows is None or (isinstance(rows, str) and not rows) else [rows]
+_SHOWN = ("prompt", "tools", "chat_template_kwargs")
 
 
 @dataclass(frozen=True)
 class PromptRow:
     where: str
     prompt: str | list[Message]
+    """As it was written."""
     columns: dict[str, Any]
     """The others, as `column_name` names them."""
+    messages: Sequence[Message] = ()
+    """As chat templates take them."""
+    tools: Sequence[ToolSchema | str] | None = None
+    chat_options: Mapping[str, Any] = field(default_factory=dict)
+    digest: str = ""
+    """Of the prompt. It names the task and decides whether it is held out."""
 
 
-def read_prompts(key: str, sources: Sequence[Source]) -> tuple[list[PromptRow], list[str]]:
-    """The rows, and the names of their other columns as they were written."""
-    rows = []
-    names: dict[str, str] = {}
-    for source in sources:
-        for where, values in _rows(key, source):
-            names |= {name: column_name(name) for name in values if name not in names}
-            columns = {names[name]: _missing_as_none(value) for name, value in values.items()}
-            if "prompt" not in columns:
-                raise CraftError(f"{where}: no prompt. The row has {', '.join(values)[:200] or 'nothing'}.")
-            rows.append(PromptRow(where, _prompt(columns.pop("prompt"), where), columns))
-    if not rows:
-        raise CraftError(f"env.{key} has no rows.")
-    return rows, [name for name, plain in names.items() if plain not in ("prompt", "")]
+@dataclass(frozen=True)
+class Table:
+    rows: list[PromptRow]
+    names: list[str]
+    """Of the columns beside the prompt, as they were written."""
 
 
-def _missing_as_none(value: Any) -> Any:
-    return None if isinstance(value, float) and math.isnan(value) else value
-
-
-def _rows(key: str, source: Source) -> Iterator[Row]:
-    if isinstance(source, str | os.PathLike):
-        return _named_rows(key, os.fspath(source))
-    return _made_rows(key, f"env.{key}", source if callable(source) else lambda: source)
-
-
-def _named_rows(key: str, source: str) -> Iterator[Row]:
-    path = Path(source).expanduser()
-    if path.is_file() or "*" in source:
-        for file in find(path, None, f"env.{key}"):
-            rows = list(read_whole_rows(file, ["prompt"]))
-            yield from _tidied(rows) if {".csv", ".tsv"} & set(map(str.lower, file.suffixes)) else rows
-        return
-    if not (path.is_dir() or _DATA_SET.fullmatch(source) or names_function(source)):
-        raise CraftError(
-            f"env.{key}={source} is not a file, a data set's folder, hf://OWNER/NAME or module.function."
+def read_tables(sources: Mapping[str, Sequence[Any]], as_datasets: bool) -> dict[str, Table]:
+    """Of each split that has sources. They are read together, so that a column has one type in both."""
+    stored = {split: _stored(split, sources) for split in sources if sources[split]}
+    named = {split: [_named(row) for row in rows] for split, rows in stored.items()}
+    shown = {split: _shown(rows) for split, rows in named.items()}
+    every = [row for rows in named.values() for row in rows]
+    for name in dict.fromkeys(name for row in every for name in row.values if name != "prompt"):
+        type_column(name, [row for row in every if name in row.values], as_datasets)
+    tables = {}
+    for split, rows in stored.items():
+        names = dict.fromkeys(name for row in rows for name in row.values)
+        tables[split] = Table(
+            [_prompt_row(row, parts) for row, parts in zip(named[split], shown[split], strict=True)],
+            [name for name in names if column_name(name) not in ("prompt", "")],
         )
-    function = None if path.is_dir() or "://" in source else find_function(f"env.{key}", source)
-    yield from _made_rows(key, source, function or (lambda: _data_set(key, source)))
+    return tables
 
 
-def _made_rows(key: str, source: str, make: Callable[[], Iterable[Mapping[str, Any]]]) -> Iterator[Row]:
-    try:
-        made = list(make())
-    except CraftError:
-        raise
-    except Exception as error:  # The user's code, or the hub client's, the library's and the OS's errors.
-        raise CraftError(f"Cannot read env.{key}={source}: {describe(error)}") from error
-    for number, row in enumerate(made, 1):
-        if not isinstance(row, Mapping):
-            raise CraftError(f'{source}, row {number} is {row!r:.60}, not a dict such as {{"prompt": ...}}.')
-        yield f"{source}, row {number}", {str(name): value for name, value in row.items()}
-
-
-def _tidied(rows: list[Row]) -> list[Row]:
-    """Pandas and spreadsheets write 42 as 42.0 or 4.2E+01, which no reply of 42 would equal."""
-    where, last = rows[-1]
-    if any(
-        column_name(name) == "prompt" and str(cell).strip().lower() in _FOOTERS for name, cell in last.items()
-    ):
-        raise CraftError(f"{where} is a footer, not a prompt. Delete it.")
-    for name in {name for _, row in rows for name in row if column_name(name) != "prompt"}:
-        filled = [row for _, row in rows if row.get(name)]
-        if all(isinstance(row[name], str) and _NUMBER.fullmatch(row[name]) for row in filled):
-            for row in (row for row in filled if not row[name].lstrip("-").isdecimal()):
-                number = Decimal(row[name])
-                row[name] = str(int(number)) if number == int(number) else f"{number:f}"
+def _stored(split: str, sources: Mapping[str, Sequence[Any]]) -> list[StoredRow]:
+    others = [source for name in sources if name != split for source in sources[name]]
+    rows = []
+    for source in sources[split]:
+        in_both = any(
+            other is source or (type(other) is type(source) and other == source) for other in others
+        )
+        rows += read_source(source, split, in_both)
+    if not rows:
+        raise CraftError(f"env.{split} has no rows.")
     return rows
 
 
-def _data_set(split: str, source: str) -> Iterable[Mapping[str, Any]]:
-    try:
-        import datasets
-    except ImportError as error:
-        raise CraftError(f"env.{split}={source} needs `pip install datasets`.") from error
-    if found := _DATA_SET.fullmatch(source):
-        return datasets.load_dataset(found["path"], found["name"], split=found["split"] or split)
-    folder = Path(source).expanduser()
-    if not any((folder / name).is_file() for name in ("state.json", "dataset_dict.json")):
-        return datasets.load_dataset(str(folder), split=split)
-    saved = datasets.load_from_disk(str(folder))
-    return saved[split] if isinstance(saved, Mapping) else saved
+def _named(row: StoredRow) -> StoredRow:
+    values: dict[str, Any] = {}
+    for name, value in row.values.items():
+        if values.get(plain_name := column_name(name)) is None:
+            values[plain_name] = None if is_missing(value) else value
+        elif not is_missing(value):
+            raise CraftError(f"{row.where}: two columns are named {plain_name}, but for case or spacing.")
+    if "prompt" not in values:
+        raise CraftError(f"{row.where}: no prompt. The row has {', '.join(row.values)[:200] or 'nothing'}.")
+    return StoredRow(row.where, values, row.storage)
 
 
-def _text(value: Any, where: str) -> str:
-    """Line ends as a Unix file has them."""
-    if isinstance(value, list) and all(isinstance(part, dict) for part in value):
-        if any(part.get("type") != "text" for part in value):
-            raise CraftError(f"{where}: the prompt has a part that is not text.")
-        value = "".join(str(part.get("text") or "") for part in value)
-    return as_text(value, "prompt", where).replace("\r\n", "\n")
+def _shown(rows: Sequence[StoredRow]) -> list[dict[str, Any]]:
+    """The columns that shape each prompt, as they were before a format padded them."""
+    shown = []
+    whole: dict[str, str] = {}
+    fractional: set[str] = set()
+    for row in rows:
+        parts = {name: row.values[name] for name in _SHOWN if name in row.values}
+        if row.storage in ("parquet", "arrow"):
+            parts = without_nulls(plain(without_nulls(parts)))
+            for path, number in _floats(parts, ""):
+                if number.is_integer():
+                    whole.setdefault(path, f"{row.where}: {path} may have been {number:.0f} or {number}")
+                else:
+                    fractional.add(path)
+        shown.append(plain(parts))
+    if doubts := [doubt for path, doubt in whole.items() if path in fractional and path != "prompt"]:
+        raise CraftError(
+            f"{doubts[0]}, since Parquet and Arrow make floats of whole numbers beside fractions. "
+            "Store arguments, tools and options as JSON text, or save the rows as JSON Lines."
+        )
+    return shown
 
 
-def _prompt(value: Any, where: str) -> str | list[Message]:
-    if not isinstance(value, list):
-        if text := _text(value, where):
-            return text
-        raise CraftError(f"{where}: the prompt is empty.")
-    messages = []
-    for item in value:
-        # Parquet gives each message every key that any has.
-        pairs = item.items() if isinstance(item, dict) else ()
-        message = {column_name(str(name)): part for name, part in pairs if part is not None}
-        role = str(message.get("role")).strip().lower()
-        if role not in _ROLES or not message.keys() & {"content", "tool_calls"}:
-            raise CraftError(
-                f'{where}: {item!r:.60} is not a message such as {{"role": "user", "content": ...}}. '
-                f"The roles are {', '.join(_ROLES)}."
-            )
-        messages.append(message | {"role": role, "content": _text(message.get("content"), where)})
-    if not messages or messages[-1]["role"] not in ("user", "tool"):
-        raise CraftError(f"{where}: the prompt's last message must be the user's, for the model to answer.")
-    return messages
+def _floats(value: Any, path: str) -> Iterator[tuple[str, float]]:
+    if isinstance(value, float):
+        yield path, value
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            yield from _floats(item, f"{path}.{key}".lstrip("."))
+    elif isinstance(value, list):
+        for item in value:
+            yield from _floats(item, path)
+
+
+def _prompt_row(row: StoredRow, shown: Mapping[str, Any]) -> PromptRow:
+    where = row.where
+    prompt = read_prompt(shown.get("prompt"), where)
+    padded = row.storage in ("parquet", "arrow") and not isinstance(prompt, str)
+    return PromptRow(
+        where,
+        prompt,
+        {name: value for name, value in row.values.items() if name != "prompt"},
+        for_template(prompt, where),
+        read_tools(shown.get("tools"), where),
+        read_options(shown.get("chat_template_kwargs"), where),
+        _digest(read_prompt(plain(row.values["prompt"]), where) if padded else prompt),
+    )
+
+
+def _digest(stored: str | list[Message]) -> str:
+    """Stored runs rest on this form: text is trimmed, and calls keep their spelling and their padding."""
+    messages = [{"role": "user", "content": stored}] if isinstance(stored, str) else stored
+    trimmed = [message | {"content": trimmed_text(message["content"])} for message in messages]
+    return f"{derive_seed(json.dumps(trimmed, sort_keys=True, default=str)):016x}"
+
+
+def trimmed_text(text: str) -> str:
+    return as_text(text, "prompt", "").replace("\r\n", "\n")

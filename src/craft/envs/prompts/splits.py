@@ -1,12 +1,16 @@
 """The rows of `env.train` and `env.test`, as tasks."""
 
-import json
+import hashlib
 import logging
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Set as AbstractSet
 from functools import cached_property
+from typing import Any
 
-from craft.envs.prompts.rows import PromptRow, Rows, read_prompts, sources_in
+from craft.envs.prompts.rows import PromptRow, Table, read_tables, trimmed_text
+from craft.envs.prompts.sources import Rows, sources_in
 from craft.episode import Task, ToolSchema
 from craft.errors import CraftError, printable
 from craft.files.tables import column_name
@@ -18,63 +22,128 @@ MAX_HELD_OUT = 1000
 
 
 class Splits:
-    def __init__(self, train: Rows | None, test: Rows | None, test_share: float) -> None:
-        self._sources = {"train": sources_in(train), "test": sources_in(test)}
+    def __init__(
+        self, train: Rows | None, test: Rows | None, test_share: float, typed_columns: bool = False
+    ) -> None:
+        self._sources = {"train": sources_in(train, "train"), "test": sources_in(test, "test")}
         if not any(self._sources.values()):
-            raise CraftError("env=prompts needs env.train: a file whose rows have a prompt.")
-        self._test_share = test_share
+            raise CraftError(
+                "env=prompts needs env.train: a file or a list with at least one row of a prompt."
+            )
+        self._test_share, self._typed_columns = test_share, typed_columns
 
     @cached_property
-    def _rows(self) -> dict[str, tuple[list[PromptRow], list[str]]]:
-        return {split: read_prompts(split, sources) for split, sources in self._sources.items() if sources}
+    def _tables(self) -> dict[str, Table]:
+        return read_tables(self._sources, self._typed_columns)
 
     @property
     def columns(self) -> list[str]:
         """Of any split, as they were written."""
-        return list(dict.fromkeys(name for _, names in self._rows.values() for name in names))
+        return list(dict.fromkeys(name for table in self._tables.values() for name in table.names))
 
     @property
     def shared_columns(self) -> list[str]:
         """Those that each split has, as `column_name` gives them."""
-        first, *others = ([column_name(name) for name in names] for _, names in self._rows.values())
+        first, *others = ([column_name(name) for name in table.names] for table in self._tables.values())
         return [name for name in dict.fromkeys(first) if all(name in names for names in others)]
 
     def show_first_row(self) -> None:
         """'4' is not 4, and a function that compares them never pays."""
-        first = next(iter(self._rows.values()))[0][0]
+        first = next(iter(self._tables.values())).rows[0]
         if first.columns:
             shown = ", ".join(f"{name}={value!r:.40}" for name, value in first.columns.items())
             log.info("%s", printable(f"From {first.where}, reward functions get {shown:.400}."))
 
     def tasks(self, tools: Sequence[ToolSchema]) -> dict[str, list[Task]]:
-        splits: dict[str, list[Task]] = {"train": [], "test": []}
-        splits |= {split: self._as_tasks(rows, tools) for split, (rows, _) in self._rows.items()}
+        """`tools` are those of `env.tools`."""
+        return {split: _as_tasks(rows, tools) for split, rows in self._rows.items()}
+
+    def digests(self, tools: Sequence[ToolSchema] = ()) -> dict[str, str]:
+        """By name, of all that training reads from its rows. Their format and their place do not count."""
+        rows = self._rows["train"]
+        offered = [list(_offered(row, tools)) for row in rows]
+        digests = {"prompts": _digest(map(_as_shown, rows))}
+        if any(offered):  # Templates print a schema's keys in their order.
+            digests["tools"] = _digest(map(repr, offered))
+        if any(row.chat_options for row in rows):
+            digests["template options"] = _digest(row.chat_options for row in rows)
+        filled = {name for row in rows for name, value in row.columns.items() if value is not None}
+        for name in sorted(filled - {"tools", "chat_template_kwargs"}):
+            digests[f"column {name}"] = _digest(row.columns.get(name) for row in rows)
+        return digests
+
+    @cached_property
+    def _rows(self) -> dict[str, list[PromptRow]]:
+        splits = {split: self._tables[split].rows if some else [] for split, some in self._sources.items()}
         if self._sources["test"]:
             return splits
         # By the prompt alone: repeats fall on one side, and rows added or reordered move no other into test.
-        draws = sorted({(derive_seed("test", task.template), task.template) for task in splits["train"]})
+        draws = sorted({(derive_seed("test", row.digest), row.digest) for row in splits["train"]})
         if len(draws) < 2:
             raise CraftError("env.train has one prompt, so none can be held out. Add rows, or set env.test.")
         count = sum(draw < self._test_share * 2**63 for draw, _ in draws)
         held = {prompt for _, prompt in draws[: min(max(count, 1), MAX_HELD_OUT, len(draws) - 1)]}
-        test = [task for task in splits["train"] if task.template in held]
+        test = [row for row in splits["train"] if row.digest in held]
         log.info(
             "There is no env.test, so %d of %d rows are held out for evaluation.",
             len(test),
             len(splits["train"]),
         )
-        return {"train": [task for task in splits["train"] if task.template not in held], "test": test}
+        return {"train": [row for row in splits["train"] if row.digest not in held], "test": test}
 
-    def _as_tasks(self, rows: Sequence[PromptRow], tools: Sequence[ToolSchema]) -> list[Task]:
-        tasks, uses = [], Counter[str]()
-        for row in rows:
-            messages = (
-                [{"role": "user", "content": row.prompt}] if isinstance(row.prompt, str) else row.prompt
+
+def _as_tasks(rows: Sequence[PromptRow], tools: Sequence[ToolSchema]) -> list[Task]:
+    tasks, uses = [], Counter[str]()
+    for row in rows:
+        uses[row.digest] += 1
+        name = row.digest if uses[row.digest] == 1 else f"{row.digest}#{uses[row.digest]}"
+        kind = next((k for n in ("kind", "data_source") if isinstance(k := row.columns.get(n), str)), "")
+        text = trimmed_text(row.messages[-1]["content"])
+        shown = row.messages, _offered(row, tools), row.chat_options
+        tasks.append(Task(name, text, kind.strip(), row.digest, row, *shown))
+    return tasks
+
+
+def _offered(row: PromptRow, tools: Sequence[ToolSchema]) -> Sequence[ToolSchema]:
+    """A row's own tools replace those of `env.tools`, which must then be able to answer each."""
+    if row.tools is None:
+        return tools
+    known = {tool["function"]["name"]: tool for tool in tools}
+    for tool in row.tools:
+        name = tool if isinstance(tool, str) else tool.get("function", tool)["name"]
+        if name not in known and (known or isinstance(tool, str)):
+            raise CraftError(
+                f"{row.where}: the column tools offers {name}, and env.tools has no function of that name. "
+                "Add one, or rename the column if it is not meant for the model."
             )
-            digest = f"{derive_seed(json.dumps(messages, sort_keys=True, default=str)):016x}"
-            uses[digest] += 1
-            name = digest if uses[digest] == 1 else f"{digest}#{uses[digest]}"
-            kind = next((k for n in ("kind", "data_source") if isinstance(k := row.columns.get(n), str)), "")
-            text = messages[-1]["content"]
-            tasks.append(Task(name, text, kind.strip(), digest, row, messages, tools))
-        return tasks
+    return [known[tool] if isinstance(tool, str) else tool for tool in row.tools]
+
+
+def _as_shown(row: PromptRow) -> object:
+    """A text prompt's completion is text too, and a call's arguments are printed in their order."""
+    messages = [message | {"tool_calls": repr(message.get("tool_calls"))} for message in row.messages]
+    return isinstance(row.prompt, str), messages
+
+
+def _digest(values: Iterable[Any]) -> str:
+    digest = hashlib.sha256()
+    for value in values:
+        digest.update(f"{_spelt(value)}\n".encode(errors="backslashreplace"))
+    return digest.hexdigest()[:12]
+
+
+def _spelt(value: Any) -> str:
+    """The same in every process, for equal values of the same types."""
+    if value is None or isinstance(value, str | int | float):
+        return repr(value)
+    if isinstance(value, Mapping):
+        return f"{{{','.join(sorted(f'{_spelt(key)}:{_spelt(item)}' for key, item in value.items()))}}}"
+    if isinstance(value, AbstractSet):
+        return f"{{{','.join(sorted(map(_spelt, value)))}}}"
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(_spelt, value))}]"
+    if hasattr(value, "tolist"):
+        return _spelt(value.tolist())
+    if type(value).__repr__ is object.__repr__ and hasattr(value, "__dict__"):
+        return f"{type(value).__name__}{_spelt(vars(value))}"
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
