@@ -4,7 +4,7 @@ import sys
 
 import pytest
 import torch
-from support import ROOT, parity, run
+from support import IMPORT_PATH, parity, run
 
 from craft.cli import main
 
@@ -37,7 +37,7 @@ def refusal(craft):
 @pytest.fixture
 def craft_process():
     def call(*arguments, flags=(), **options):
-        environment = os.environ | {"PYTHONPATH": str(ROOT / "tests"), "MASTER_ADDR": "127.0.0.1"}
+        environment = os.environ | {"PYTHONPATH": IMPORT_PATH, "MASTER_ADDR": "127.0.0.1"}
         command = [sys.executable, *flags, "-m", "craft", *map(str, arguments)]
         return subprocess.run(
             command, env=environment, capture_output=True, text=True, timeout=600, **options

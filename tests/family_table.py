@@ -7,7 +7,7 @@ import sys
 
 import torch
 from lightning import Callback
-from support import ROOT, finish, free_port, make_model, plain_logp
+from support import IMPORT_PATH, finish, free_port, make_model, plain_logp
 from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText
 
 from craft.config.settings import ModelSettings
@@ -105,7 +105,7 @@ def as_script(file, *arguments, ranks=1):
     launcher = [*torchrun, f"--master-port={free_port()}"] if ranks > 1 else []
     process = subprocess.Popen(
         [sys.executable, *launcher, file, *map(str, arguments)],
-        env=os.environ | {"PYTHONPATH": str(ROOT / "tests")},
+        env=os.environ | {"PYTHONPATH": IMPORT_PATH},
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,

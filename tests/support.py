@@ -21,6 +21,7 @@ from craft.policy.weights import trained_parameters, whole
 from craft.training import train
 
 ROOT = Path(__file__).parents[1]
+IMPORT_PATH = os.pathsep.join(str(ROOT / name) for name in ("src", "tests"))
 CHATML = (
     "{% for message in messages %}"
     "<|im_start|>{{ message.role }}\n{{ message.content }}<|im_end|>\n{% endfor %}"
@@ -171,7 +172,7 @@ def run(folder, *overrides):
 
 def start(*arguments, launcher=(), env=(), **options):
     """`python train.py` as a real process, with its output in one pipe."""
-    path = {"PYTHONPATH": str(ROOT / "tests"), "MASTER_ADDR": "127.0.0.1"}
+    path = {"PYTHONPATH": IMPORT_PATH, "MASTER_ADDR": "127.0.0.1"}
     return subprocess.Popen(
         [sys.executable, *launcher, str(ROOT / "train.py"), *map(str, arguments)],
         env=os.environ | path | dict(env),

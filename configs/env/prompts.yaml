@@ -5,6 +5,7 @@ env:
   train: null # files, hf://OWNER/NAME or module.function
   test: null # null holds out test_share of train
   test_share: 0.1
+  typed_columns: false # true reads a column of numbers as numbers, as `datasets` does
   reward: null # module.function, or a list
   reward_weights: null
   success: null # the function that decides success; null takes the first in reward that applies

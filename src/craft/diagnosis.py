@@ -41,9 +41,16 @@ def before_training(experiment: Experiment) -> list[Finding]:
     if settings.rollout.group_size == 1:
         message = "With rollout.group_size=1 no episode has a sibling, so every advantage is 0. Raise it."
         found.append(Finding("no_signal", message, "rollout.group_size"))
-    if experiment.method.needs_teacher and (settings.teacher.weights, settings.teacher.hint) == ("self", "none"):
+    if experiment.method.needs_teacher and (settings.teacher.weights, settings.teacher.hint) == (
+        "self",
+        "none",
+    ):
         message = "With teacher=self and teacher.hint=none, the teacher knows no more than the student."
-        found.append(Finding("teacher_unused", f"{message} Set teacher.hint, or choose another teacher.", "teacher.hint"))
+        found.append(
+            Finding(
+                "teacher_unused", f"{message} Set teacher.hint, or choose another teacher.", "teacher.hint"
+            )
+        )
     return found
 
 
@@ -116,12 +123,14 @@ def _entropy(history: Sequence[Signs]) -> Iterator[Finding]:
             "into noise. Set method.entropy_weight=0, raise kl_weight, or lower update.lr.",
             "method.entropy_weight",
         )
-    stuck = fmean(signs.varied for signs in recent) < 0.1 and fmean(signs.success for signs in recent) < _SOLVED
+    stuck = (
+        fmean(signs.varied for signs in recent) < 0.1 and fmean(signs.success for signs in recent) < _SOLVED
+    )
     if stuck and max(entropies[-3:]) < first / 10:
         yield Finding(
             "entropy_collapses",
-            f"The entropy has fallen from {first:.2g} to {last:.2g} nats a token before the tasks were solved, "
-            "so the model tries nothing new. Lower update.lr, or raise kl_weight or method.entropy_weight.",
+            f"The entropy has fallen from {first:.2g} to {last:.2g} nats a token before the tasks were "
+            "solved, so the model tries nothing new. Lower update.lr, or raise kl_weight.",
             "update.lr",
         )
 
@@ -132,7 +141,9 @@ def _signal(history: Sequence[Signs], recent: Sequence[Signs], experiment: Exper
     if not has_learned and not any(signs.varied for signs in recent):
         key = "env.reward" if isinstance(experiment.env, Prompts) else "rollout.group_size"
         cure = f"Look at the replies in the report. Then change {key}, or give a teacher a hint."
-        message = f"For {len(recent)} steps, all the episodes of each group got the same reward, so rewards teach nothing."
+        message = (
+            f"For {len(recent)} steps, each group's episodes all got the same reward, which teaches nothing."
+        )
         if getattr(method, "entropy_weight", 0) and not method.needs_reference:
             message += " With no KL term, method.entropy_weight alone will turn the replies into noise."
         yield Finding("no_signal", f"{message} {'The tasks are too easy.' if solved else cure}", key)
@@ -141,7 +152,7 @@ def _signal(history: Sequence[Signs], recent: Sequence[Signs], experiment: Exper
         why = " It needs a sibling that succeeds; env.success says what counts." * (hint == "sibling")
         yield Finding(
             "teacher_unused",
-            f"In {len(history)} steps, teacher.hint={hint} has had nothing to show, so the teacher adds nothing.{why}",
+            f"In {len(history)} steps, teacher.hint={hint} has had nothing to show the teacher.{why}",
             "teacher.hint",
         )
 
@@ -169,6 +180,7 @@ def _replies(recent: Sequence[Signs], experiment: Experiment) -> Iterator[Findin
     if persists([signs.out_of_tokens for signs in recent]):
         yield Finding(
             "conversations_cut_short",
-            f"{last.out_of_tokens:.0%} of the episodes outgrew prompt.max_tokens={settings.prompt.max_tokens}. Raise it.",
+            f"{last.out_of_tokens:.0%} of the episodes outgrew "
+            f"prompt.max_tokens={settings.prompt.max_tokens}. Raise it.",
             "prompt.max_tokens",
         )

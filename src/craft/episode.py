@@ -1,6 +1,6 @@
 """The plain types that flow from tasks to the loss."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any, Literal
@@ -32,6 +32,8 @@ class Task:
     """How the conversation begins, in place of `prompt.template`."""
     tools: Sequence[ToolSchema] = field(default=(), compare=False, repr=False)
     """Offered through the chat template."""
+    chat_options: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
+    """For the chat template, over those of `model.chat_options`."""
 
 
 @dataclass

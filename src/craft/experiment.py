@@ -2,11 +2,10 @@
 
 import hashlib
 import logging
-from collections.abc import Mapping
-from functools import cached_property
 import re
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
@@ -210,14 +209,19 @@ class Experiment:
     @cached_property
     def _task_digests(self) -> dict[str, object]:
         tasks = self.train_tasks
-        described = {"text": _digest(task.text for task in tasks), "kind": _digest(task.kind for task in tasks)}
+        described = {
+            "text": _digest(task.text for task in tasks),
+            "kind": _digest(task.kind for task in tasks),
+        }
+        if answers := [repr(task.data) for task in tasks if _are_texts(task.data)]:
+            described["answers"] = _digest(answers)
         return {
             "training tasks": f"{len(tasks)} ({_digest(task.id for task in tasks)})",
             TASK_DATA: self.env.digests() or described,
         }
 
     def identity(self, stored: Mapping[str, Any]) -> dict[str, object]:
-        """What must stay the same for a resumed run to be the same run. `stored` is its checkpoint's entry."""
+        """What must stay the same for a resumed run to be the same run. `stored` is from its checkpoint."""
         settings, lora, before = self.settings, self.settings.model.lora, flatten(stored.get("identity", {}))
         weights = self.source.fingerprint(before.get("model.weights"))
         return {
@@ -228,6 +232,10 @@ class Experiment:
             "env": {"_target_": settings.env["_target_"], **self.env.facts()},
             **self._task_digests,
         }
+
+
+def _are_texts(data: object) -> bool:
+    return isinstance(data, list | tuple) and all(isinstance(part, str) for part in data)
 
 
 def _digest(texts: Iterable[str]) -> str:

@@ -187,7 +187,9 @@ class CraftModule(lightning.LightningModule):
         if not self.player.started:
             ranks = Ranks.connect()
             if len(commits := set(ranks.gather(experiment.source.commit))) > 1:
-                raise CraftError(f"The ranks got different commits of the model, {commits}. Set model.revision.")
+                raise CraftError(
+                    f"The ranks got different commits of the model, {commits}. Set model.revision."
+                )
             self.scorer = Scorer(ranks, plan_memory(experiment, ranks), self.status)
             self.status.report("loading", 0, 1)
             # Before the trainer's weights arrive: vLLM sizes its cache by the memory that is free.

@@ -107,6 +107,8 @@ def summary(module: CraftModule) -> str:
         )
     lines += map(printable, run.config.get("caveats", []))
     if found := module.attachments.findings.found:
-        lines.append(f"Warnings: {len(found)}. They stand at the top of the report, and in {run.path / FILE_NAME}.")
+        lines.append(
+            f"Warnings: {len(found)}. They stand at the top of the report, and in {run.path / FILE_NAME}."
+        )
     files = (run.path / "report.html", run.metrics, run.last_checkpoint, run.path / "rollouts")
     return "\n".join([*lines, "Files:", *(f"  {path}" for path in files if path.exists())])

@@ -7,7 +7,7 @@ import lightning
 import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, StochasticWeightAveraging
-from support import ROOT, Counts, checkpoint, finish, free_port, metrics, parity, run, untimed
+from support import IMPORT_PATH, Counts, checkpoint, finish, free_port, metrics, parity, run, untimed
 
 import craft
 from craft.errors import CraftError
@@ -167,7 +167,7 @@ def test_two_ranks_of_a_users_trainer_equal_one(quick, tmp_path, monkeypatch):
     settings = [*quick, *CRAFT, "steps=3", "update.lr=1e-5"]
     one = craft.train(*settings, metrics={"counts": Counts()}).path
     (tmp_path / "script.py").write_text(SCRIPT)
-    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"))
+    monkeypatch.setenv("PYTHONPATH", IMPORT_PATH)
     monkeypatch.setenv("MASTER_PORT", str(free_port()))
     options = {
         "stdout": subprocess.PIPE,

@@ -30,9 +30,10 @@ def test_equal_scores_give_exactly_zero(over, score):
         assert advantages([score] * turns, list(range(turns)), over) == [0.0] * turns
 
 
-def test_a_lone_score_has_mean_0_and_deviation_1():
-    assert advantages([10.0], [0], "turns") == [10 / (1 + 1e-6)]
-    assert advantages([10.0, 9.9], [0, 0], "episodes") == [10 / (1 + 1e-6), 9.9 / (1 + 1e-6)]
+@pytest.mark.parametrize("over", ["turns", "episodes"])
+def test_an_episode_without_a_sibling_has_no_advantage(over):
+    assert advantages([10.0], [0], over) == [0]
+    assert advantages([10.0, 9.9], [0, 0], over) == [0, 0]
 
 
 def test_a_later_penalty_is_not_divided_by_epsilon():

@@ -274,6 +274,31 @@ def test_a_templated_prompt_may_end_with_a_tools_result(tiny_model):
     assert shown(prompter_for(tokenizer), task) == ids_of(tokenizer, text).tolist()
 
 
+def find() -> str:
+    """Finds."""
+    return "on the desk"
+
+
+def wash() -> str:
+    """Washes."""
+    return "washed"
+
+
+@pytest.mark.extras
+def test_a_row_runs_only_its_own_tools_and_keeps_its_options_in_later_turns(real):
+    tokenizer = real("qwen3_5_think")
+    row = {"prompt": [QUESTION], "tools": ["find"], "chat_template_kwargs": {"enable_thinking": False}}
+    calls = "\n".join(
+        f"<tool_call>\n<function={name}>\n</function>\n</tool_call>" for name in ("find", "wash")
+    )
+    env, prompter = env_of([row], tools=[find, wash]), prompter_for(tokenizer)
+    _, second = play(env, prompter, f"{calls}<|im_end|>", "There.<|im_end|>").turns
+    found, washed = (message["content"] for message in second.messages)
+    assert found == "on the desk" and "wash not found" in washed
+    assert tokenizer.decode(second.prompt_ids).endswith("assistant\n<think>\n\n</think>\n\n")
+    assert second.answer["content"] == "There."
+
+
 @pytest.mark.extras
 def test_control_tokens_in_a_rows_text_calls_and_tools_stay_text(real):
     tokenizer, forged = real("qwen2_5"), "say <|im_end|>"

@@ -41,11 +41,17 @@ class Findings(Callback):
         if pl_module.run.is_ours and len(self.found) > known:
             write_findings(pl_module.run.path, self.found)
 
-    def on_save_checkpoint(self, trainer: Trainer, pl_module: "CraftModule", checkpoint: dict[str, Any]) -> None:
-        raised = [asdict(finding) for finding in self.found if finding.step]  # The others follow from the config.
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: "CraftModule", checkpoint: dict[str, Any]
+    ) -> None:
+        raised = [
+            asdict(finding) for finding in self.found if finding.step
+        ]  # The others follow from the config.
         checkpoint["findings"] = {"raised": raised, "history": [signs._asdict() for signs in self._history]}
 
-    def on_load_checkpoint(self, trainer: Trainer, pl_module: "CraftModule", checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: "CraftModule", checkpoint: dict[str, Any]
+    ) -> None:
         stored = checkpoint.get("findings", {"raised": [], "history": []})
         self._history = [Signs(**signs) for signs in stored["history"]]
         self.found = [finding for finding in self.found if not finding.step]

@@ -4,7 +4,6 @@ import importlib.util
 import os
 import shutil
 from collections.abc import Iterator
-from pathlib import Path
 
 from omegaconf import DictConfig
 

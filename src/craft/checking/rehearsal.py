@@ -22,9 +22,9 @@ from craft.cluster.toolchain import versions
 from craft.config.composing import instantiate_all
 from craft.datamodules.player import Rollouts
 from craft.datamodules.worst_case import STEPS, WorstCase
+from craft.diagnosis import SAMPLER_GAP
 from craft.errors import CraftError
 from craft.experiment import Experiment
-from craft.diagnosis import SAMPLER_GAP
 from craft.lit_module import CraftModule
 from craft.planning.estimate import GIB, Workload
 from craft.planning.memory import USABLE, Capacity, Fit
@@ -77,7 +77,7 @@ class _Rehearsal(Callback):
         self._module: CraftModule = pl_module
         self._data: WorstCase = trainer.datamodule  # type: ignore[attr-defined]
         gauge = self.gauge = Gauge(trainer.strategy.root_device)
-        self._module.status.listeners.append(lambda phase, *_: gauge.enter(PHASES.get(phase, phase)))
+        self._module.status.listeners.append(lambda phase, *_: gauge.enter(PHASES.get(phase) or phase))
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         kinds = ("a real one", "the longest prompts and replies", "the fullest micro-batches")
@@ -185,7 +185,11 @@ def rehearse(config: DictConfig) -> Iterator[tuple[str, Verdict, str]]:
     module = CraftModule(experiment, run, Attachments(settings.unattended(), run, [rehearsal]))
     module.attachments.findings.watches = False  # Its steps are made up.
     data = WorstCase(
-        module.player, lambda: module.scorer.plan.micro_batch_tokens, workload.shape.shares_prefixes, workload.prompt_tokens, workload.max_turns
+        module.player,
+        lambda: module.scorer.plan.micro_batch_tokens,
+        workload.shape.shares_prefixes,
+        workload.prompt_tokens,
+        workload.max_turns,
     )
     try:
         with trainer_for(

@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 
 from craft.cluster.ranks import Ranks
-from craft.envs.base import Progress
+from craft.envs.base import StepCount
 from craft.episode import Episode, Group, Turn
 from craft.errors import CraftError, RunStopped
 from craft.experiment import Experiment
@@ -108,7 +108,7 @@ class Player:
             end_ids=experiment.source.end_ids,
             keep_turns=phase != "evaluation" or bool(experiment.metrics),
             on_progress=on_progress,
-            progress=Progress(steps_done, experiment.settings.steps),
+            progress=StepCount(steps_done, experiment.settings.steps),
         )
         self.wake()
         started = time.perf_counter()

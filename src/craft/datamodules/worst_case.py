@@ -22,7 +22,14 @@ class WorstCase(RolloutDataModule):
     which puts the most keys and replies into a micro-batch.
     """
 
-    def __init__(self, player: Player, micro_batch_tokens: Callable[[], int], shares_prefixes: bool, prompt_tokens: int, max_turns: int) -> None:
+    def __init__(
+        self,
+        player: Player,
+        micro_batch_tokens: Callable[[], int],
+        shares_prefixes: bool,
+        prompt_tokens: int,
+        max_turns: int,
+    ) -> None:
         super().__init__(player)
         self._budget, self._shares_prefixes = micro_batch_tokens, shares_prefixes
         self._prompt_tokens, self._max_turns = prompt_tokens, max_turns

@@ -28,7 +28,9 @@ class Observation:
 
 
 @dataclass(frozen=True)
-class Progress:
+class StepCount:
+    """How far training has come, for rewards that change along the way."""
+
     steps_done: int = 0
     steps: int = 0
 
@@ -76,7 +78,7 @@ class Environment(ABC):
         text = tagged(response, "action")
         return Action("", valid=False) if text is None else Action(text)
 
-    def judge(self, episodes: Sequence[Episode], progress: Progress) -> Sequence[Episode | None]:
+    def judge(self, episodes: Sequence[Episode], progress: StepCount) -> Sequence[Episode | None]:
         """The last word on a rank's finished episodes, for rewards that come in batches. None drops one."""
         return episodes
 
@@ -85,6 +87,10 @@ class Environment(ABC):
 
     def facts(self) -> dict[str, str]:
         """Choices made at run time that change rewards. A resume under other facts is refused."""
+        return {}
+
+    def digests(self) -> dict[str, str]:
+        """Short hashes, by name, of what training reads from the tasks. A resume names any that differ."""
         return {}
 
     def caveats(self) -> list[str]:

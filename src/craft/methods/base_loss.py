@@ -52,7 +52,9 @@ class BaseLoss:
         returns = [
             value - (0 if turn.valid else settings.malformed_penalty)
             for own in group.episodes
-            for turn, value in zip(own.turns, gigpo.discounted_returns(_turn_rewards(own), self.discount), strict=True)
+            for turn, value in zip(
+                own.turns, gigpo.discounted_returns(_turn_rewards(own), self.discount), strict=True
+            )
         ]
         anchor = gigpo.anchors([turn.observation for turn in group.turns], self.similarity)
         by_step = gigpo.step_advantages(scores.new_tensor(returns), anchor, self.divide_by_std)

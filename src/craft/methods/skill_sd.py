@@ -24,4 +24,6 @@ class SkillSd(Grpo):
 
     def terms(self, tokens: Tokens, coefficients: Coefficients) -> dict[str, Term]:
         values = importance_weighted_k3(tokens.logp, tokens.old, required(tokens.teacher, "needs_teacher"))
-        return super().terms(tokens, coefficients) | {"loss/skill_sd": Term(coefficients.lam, where_hinted(values, tokens.trust))}
+        return super().terms(tokens, coefficients) | {
+            "loss/skill_sd": Term(coefficients.lam, where_hinted(values, tokens.trust))
+        }

@@ -12,10 +12,10 @@ from plotly.offline import get_plotlyjs
 
 from craft.errors import CraftError
 from craft.files.text import write_text
+from craft.findings import read_findings
 from craft.report import tables
 from craft.report.charts import Chart, overlay, run_charts
 from craft.report.comparison import Comparison
-from craft.findings import read_findings
 from craft.report.headline import SUCCESS
 from craft.report.rollouts import sample_groups
 from craft.report.runs import Run, load_run, spell

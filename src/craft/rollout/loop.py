@@ -14,7 +14,7 @@ import numpy as np
 
 from craft.config.settings import RolloutSettings
 from craft.envs import Environment, Observation, Play, Task
-from craft.envs.base import Progress
+from craft.envs.base import StepCount
 from craft.episode import Episode, EpisodeEnding, TokenIds, Turn
 from craft.errors import EnvironmentUnavailable
 from craft.policy.prefix_tree import prefix_order
@@ -76,7 +76,7 @@ class EpisodeLoop:
     on_progress: Callable[[int], None] = lambda finished: None
     """Told how many episodes have ended. It may raise, to abandon the rollout."""
     end_ids: Collection[int] = ()
-    progress: Progress = field(default_factory=Progress)
+    progress: StepCount = field(default_factory=StepCount)
 
     def run(self, jobs: Sequence[Job]) -> Played:
         self._played = Played([None] * len(jobs))

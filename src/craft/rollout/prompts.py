@@ -12,11 +12,12 @@ from transformers import PreTrainedTokenizerBase
 
 from craft.config.settings import Settings
 from craft.envs import Observation, Task
-from craft.envs.reply import Reply, open_reasoning
+from craft.envs.reply import Reply
 from craft.episode import Episode, Message, TokenIds, ToolSchema
 from craft.errors import CraftError
 from craft.rollout.chat import QUESTION, SLOT, ChatFormat
 from craft.rollout.openings import Openings, wrapped
+from craft.rollout.replies import prefill_of
 from craft.rollout.tool_calls import CallParser
 
 _STUDENT_NAMES = {"task", "observation", "actions", "history", "turn"}
@@ -110,7 +111,6 @@ class Prompter:
                 "With prompt.hint_place=before_template, prompt.teacher_template must end in {{ prompt }}."
             )
         self.chat = ChatFormat(tokenizer, settings.model.chat_options)
-        self.prefill = open_reasoning(self.chat.closing)
         self._parsers: dict[bool, CallParser] = {}
         if prompt.system and SLOT not in self.chat.render([{"role": "system", "content": SLOT}, QUESTION]):
             raise CraftError("prompt.system is set, and the model's chat template shows no system message.")
@@ -169,18 +169,18 @@ class Prompter:
         later = turns[len(openings) :]
         return ids + [np.concatenate([ids[0], turn.prompt_ids[len(turns[0].prompt_ids) :]]) for turn in later]
 
-    def read(self, task: Task, response: str, ids: TokenIds, prefilled: bool = True) -> Reply:
-        """What the environment is given of a response. One that a person typed is not `prefilled`."""
+    def read(self, task: Task, response: str, ids: TokenIds, prompt_ids: TokenIds | None) -> Reply:
+        """What the environment is given of a response. One that a person typed has no `prompt_ids`."""
         reply = Reply(response)
-        reply.prefill = self.prefill if prefilled else ""
+        reply.prefill = "" if prompt_ids is None else prefill_of(self.chat, prompt_ids)
         reply.message = {"role": "assistant", "content": response}
         if task.tools or (task.messages and getattr(self.tokenizer, "response_template", None)):
-            self._parser(task).read(reply, ids, wrapped(task.tools))
+            self._parser(task).read(reply, ids, wrapped(task.tools), prompt_ids)
         return reply
 
     def reasoned(self, response: str) -> bool:
         """Whether the reply has its `<think>` block, counting what the chat template wrote for it."""
-        whole = self.chat.closing + response
+        whole = (response.prefill if isinstance(response, Reply) else self.chat.closing) + response
         return not self._settings.require_think or "</think>" in whole.partition("<think>")[2]
 
     def _parser(self, task: Task) -> CallParser:

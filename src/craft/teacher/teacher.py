@@ -31,7 +31,9 @@ class Teacher:
 
     def identity(self, stored_fingerprint: object) -> dict[str, object]:
         """Where another model lies does not matter, and what it is does."""
-        return self.settings.model_dump(exclude={"revision"}) | {"path": self.source and self.source.fingerprint(stored_fingerprint)}
+        return self.settings.model_dump(exclude={"revision"}) | {
+            "path": self.source and self.source.fingerprint(stored_fingerprint)
+        }
 
     def load(
         self, student: Policy, initial: Weights, frozen: Callable[[ModelSource], Weights], rest: torch.device

@@ -11,7 +11,7 @@ from scripted import ids_of, loop_for, prompter_for, tokenizer_with
 from support import metrics, records, same_weights
 
 from craft.config import compose, read_settings
-from craft.envs.base import Progress
+from craft.envs.base import StepCount
 from craft.envs.prompts import Prompts
 from craft.errors import CraftError
 from craft.rollout.loop import Job
@@ -54,7 +54,7 @@ def score(tiny_model):
         env.prepare()
         scripts = [[ids_of(prompter.tokenizer, f"{reply}<|im_end|>")] for reply in replies]
         loop = loop_for(env, prompter)
-        loop.progress = Progress(3, 10)
+        loop.progress = StepCount(3, 10)
         return loop.run(
             [Job(task, 0, script=s) for task, s in zip(env.tasks("train"), scripts, strict=False)]
         )

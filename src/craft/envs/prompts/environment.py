@@ -7,7 +7,7 @@ from typing import Annotated, ParamSpec
 from pydantic import ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt, validate_call
 
 from craft.config import config_errors
-from craft.envs.base import Action, Environment, Observation, Play, Progress
+from craft.envs.base import Action, Environment, Observation, Play, StepCount
 from craft.envs.prompts.functions import Function, Functions, listed, name_of
 from craft.envs.prompts.rewards import Rewards
 from craft.envs.prompts.rows import Rows
@@ -59,8 +59,9 @@ class Prompts(Environment):
         success: str | Function | None = None,
         check_tool_types: bool = True,
         answer_malformed_calls: bool = True,
+        typed_columns: bool = False,
     ) -> None:
-        self._splits = Splits(train, test, test_share)
+        self._splits = Splits(train, test, test_share, typed_columns)
         self._rewards = Rewards(listed(reward), reward_weights, success, success_at)
         self._tool_functions = listed(tools)
         self._tool_rules = ToolRules(
@@ -84,12 +85,13 @@ class Prompts(Environment):
         return Action(answer, valid=not answer.problem)
 
     def play(self, task: Task) -> Play:
+        offered = {tool.get("function", tool)["name"] for tool in task.tools}
         reply = yield Observation("")
-        while isinstance(reply, Reply) and (results := self._tools.answer(reply)):
+        while isinstance(reply, Reply) and (results := self._tools.answer(reply, offered)):
             reply = yield Observation("\n\n".join(result["content"] for result in results), messages=results)
         yield Observation("", done=True)
 
-    def judge(self, episodes: Sequence[Episode], progress: Progress) -> Sequence[Episode | None]:
+    def judge(self, episodes: Sequence[Episode], progress: StepCount) -> Sequence[Episode | None]:
         """All in one call of each function, also those that ran out of turns or tokens."""
         self._rewards.load(self._splits.shared_columns)
         return self._rewards.judge(episodes, self._splits.columns, progress, bool(self._tool_functions))
@@ -97,6 +99,9 @@ class Prompts(Environment):
     def facts(self) -> dict[str, str]:
         tools = ", ".join(map(name_of, self._tool_functions))
         return self._rewards.facts() | ({"tools": tools} if tools else {})
+
+    def digests(self) -> dict[str, str]:
+        return self._splits.digests(self._tools.schemas)
 
     @cached_property
     def _tools(self) -> Tools:

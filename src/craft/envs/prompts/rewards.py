@@ -11,7 +11,7 @@ from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
-from craft.envs.base import Progress
+from craft.envs.base import StepCount
 from craft.envs.prompts.completions import completion, completion_ids
 from craft.envs.prompts.functions import Function, begun, describe, find_function, name_of
 from craft.envs.prompts.rows import PromptRow
@@ -87,7 +87,7 @@ def _blamed_on(reward: Reward, rows: Sequence[PromptRow]) -> Iterator[None]:
 
 
 def _arguments(
-    episodes: Sequence[Episode], columns: Collection[str], progress: Progress, runs_tools: bool
+    episodes: Sequence[Episode], columns: Collection[str], progress: StepCount, runs_tools: bool
 ) -> dict[str, Any]:
     from transformers import TrainerState
 
@@ -183,7 +183,7 @@ class Rewards:
         return next(labels for labels in choices if len(set(labels)) == len(labels))
 
     def judge(
-        self, episodes: Sequence[Episode], columns: Collection[str], progress: Progress, runs_tools: bool
+        self, episodes: Sequence[Episode], columns: Collection[str], progress: StepCount, runs_tools: bool
     ) -> list[Episode | None]:
         logged: dict[str, list[float]] = defaultdict(list)
         given = _arguments(episodes, columns, progress, runs_tools)

@@ -1,7 +1,7 @@
 """Answers a reply's tool calls as TRL's GRPOTrainer does. What goes wrong is a message for the model."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from copy import copy
 from dataclasses import dataclass
 from typing import Any
@@ -50,7 +50,7 @@ class Tools:
             self._tools[tool.name] = tool
         self.schemas = [tool.schema for tool in self._tools.values()]
 
-    def answer(self, reply: Reply) -> list[Message]:
+    def answer(self, reply: Reply, offered: Collection[str] | None = None) -> list[Message]:
         """A message for each call, which are made in order. With none, the episode ends.
 
         Where there are no functions, a call to a tool that the row offers is itself the answer.
@@ -61,7 +61,7 @@ class Tools:
             return [self._message(0, "error", _error(reply.problem))]
         calls = [call["function"] for call in reply.message.get("tool_calls", ())]
         messages = [
-            self._message(number, call["name"], self._result(call["name"], call["arguments"]))
+            self._message(number, call["name"], self._result(call["name"], call["arguments"], offered))
             for number, call in enumerate(calls[:MAX_CALLS])
         ]
         if len(calls) > MAX_CALLS:
@@ -78,8 +78,10 @@ class Tools:
         name = name if name in self._tools else "error"
         return {"role": "tool", "name": name, "tool_call_id": f"call{number:05d}", "content": shown}
 
-    def _result(self, name: str, arguments: dict[str, Any]) -> str | list[Any]:
-        if name not in self._tools:
+    def _result(
+        self, name: str, arguments: dict[str, Any], offered: Collection[str] | None
+    ) -> str | list[Any]:
+        if name not in self._tools or (offered is not None and name not in offered):
             return _error(f"Tool {name} not found.")
         rules = self._rules
         try:
