@@ -68,7 +68,7 @@ def random_walk(experiment: Experiment, task: Task, turns: int, rng: random.Rand
         response = f"<think>{thought}</think><action>{action}</action>"
         ids = np.array(tokenizer.encode(response), np.int32) % vocabulary
         logp = np.full(len(ids), -math.log(vocabulary), np.float32)
-        teacher = prompter.with_skills(prompt, skills).ids % vocabulary
+        teacher = prompter.with_hint(prompt, skills).ids % vocabulary
         episode.turns.append(
             Turn("", response, action, True, prompt.ids % vocabulary, ids, logp, TeacherScores(teacher))
         )

@@ -72,14 +72,15 @@ prompt:
     {{ skills }}
 
     {{ prompt }}
-  hint_place: message # or before_template
+  hint_place: message # or before_template, earlier_turn
   history: 2
   max_tokens: 2048
   require_think: false
 
 teacher:
   weights: self # teacher=self|frozen|ema|model sets it
-  hint: skills # or sibling, none
+  hint: skills # or column, feedback, sibling, none
+  hint_column: privileged_context # for hint=column
   path: null # for teacher=model
   revision: null # as model.revision
   ema_rate: 0.05 # for teacher=ema: how far it moves to the student in a step

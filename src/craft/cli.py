@@ -10,6 +10,7 @@ from craft.commands.console import one_message, quiet_libraries
 _COMMANDS = {
     "train": "train a model; with no overrides, the demo",
     "eval": "score a checkpoint or a Hugging Face model on a split",
+    "hints": "find out whether a hint helps the model, and where it should stand",
     "audit": "re-roll episodes, to measure which signal knows a token's worth",
     "export": "write a checkpoint as a Hugging Face model folder",
     "report": "write a run's curves and rollouts as one HTML file",

@@ -1,12 +1,15 @@
 """The signs that a run cannot learn: those known before it starts, and those that its steps show."""
 
+import math
 from collections.abc import Iterator, Sequence
-from statistics import fmean
+from statistics import correlation, fmean
 from typing import NamedTuple
+
+import numpy as np
 
 from craft.datamodules.player import Rollouts
 from craft.envs import Prompts
-from craft.episode import Episode, Turn
+from craft.episode import Episode, Group, Turn
 from craft.experiment import Experiment
 from craft.findings import Finding
 
@@ -15,6 +18,7 @@ PATIENCE = 5
 SAMPLER_GAP = 0.1
 """Rounding in bfloat16 leaves a mean gap near 0.01."""
 _SOLVED = 0.9
+_ENOUGH_SIBLINGS, _ENOUGH_HINTED = 150, 48
 
 
 def cut_games(experiment: Experiment) -> Iterator[Finding]:
@@ -38,7 +42,7 @@ def before_training(experiment: Experiment) -> list[Finding]:
             f"evaluation does not show what carries over to new tasks. Set {key} to other tasks."
         )
         found.append(Finding("test_overlaps_train", message, key))
-    if settings.rollout.group_size == 1:
+    if settings.rollout.group_size == 1 and experiment.method.other_author != "script":
         message = "With rollout.group_size=1 no episode has a sibling, so every advantage is 0. Raise it."
         found.append(Finding("no_signal", message, "rollout.group_size"))
     if experiment.method.needs_teacher and (settings.teacher.weights, settings.teacher.hint) == (
@@ -65,6 +69,12 @@ class Signs(NamedTuple):
     out_of_tokens: float
     entropy: float | None
     sampler_gap: float
+    agreement: float = 0.0
+    """The sum of the groups' correlations of the teacher's gap with reward, each times its `freedom`."""
+    freedom: int = 0
+    hinted_episodes: int = 0
+    hinted_lead: float = 0.0
+    """The sum of their rewards, each less the student's mean reward in the step."""
 
 
 def _cut_short(episodes: Sequence[Episode], experiment: Experiment) -> list[Turn]:
@@ -80,19 +90,42 @@ def _cut_short(episodes: Sequence[Episode], experiment: Experiment) -> list[Turn
     return [turn for turn in turns if at_limit(turn) and not (turn.valid and valid_is_whole)]
 
 
+def _agreement(group: Group) -> tuple[float, int] | None:
+    """Whether the teacher liked the better episodes more than the student did, and the degrees of freedom."""
+    gaps, rewards = [], []
+    for episode in group.episodes:
+        scored = [
+            (turn.teacher.logp, turn.old_logp)
+            for turn in episode.turns
+            if turn.teacher.prompt_ids is not None
+        ]
+        if own := [teacher - old for teacher, old in scored if teacher is not None and old is not None]:
+            gaps.append(float(np.concatenate(own).mean()))
+            rewards.append(episode.reward)
+    if len(set(gaps)) < 2 or len(set(rewards)) < 2 or not np.isfinite(gaps).all():
+        return None
+    return correlation(gaps, rewards), len(gaps) - 1
+
+
 def signs_of(batch: Rollouts, experiment: Experiment) -> Signs:
-    episodes = batch.episodes + batch.set_aside
+    episodes, hinted = batch.written_by("student"), batch.written_by("hinted")
+    agreements = list(filter(None, map(_agreement, batch.groups)))
+    own_reward = fmean([episode.reward for episode in episodes] or [0])
     turns, cut = [turn for episode in episodes for turn in episode.turns], _cut_short(episodes, experiment)
     malformed = sum(not turn.valid for turn in turns) - sum(not turn.valid for turn in cut)
     return Signs(
         varied=fmean([len({e.reward for e in group.episodes}) > 1 for group in batch.groups] or [0]),
-        success=fmean(episode.success for episode in episodes),
+        success=fmean([episode.success for episode in episodes] or [0]),
         hinted=fmean([turn.teacher.prompt_ids is not None for turn in batch.turns] or [0]),
         cut_short=len(cut) / max(len(turns), 1),
         malformed=malformed / max(len(turns), 1),
-        out_of_tokens=fmean(episode.ending == "out_of_tokens" for episode in episodes),
+        out_of_tokens=fmean([episode.ending == "out_of_tokens" for episode in episodes] or [0]),
         entropy=batch.metrics.get("policy/entropy"),
         sampler_gap=batch.metrics.get("sampler/logp_gap", 0.0),
+        agreement=sum(value * freedom for value, freedom in agreements),
+        freedom=sum(freedom for _, freedom in agreements),
+        hinted_episodes=len(hinted),
+        hinted_lead=sum(episode.reward - own_reward for episode in hinted),
     )
 
 
@@ -105,7 +138,10 @@ def during_training(history: Sequence[Signs], experiment: Experiment) -> Iterato
             "leaves about 0.01. Set update.importance_cap=2 to correct for it, or try sampler=transformers.",
             "update.importance_cap",
         )
+    if experiment.method.other_author == "script":
+        return
     yield from _entropy(history)
+    yield from _teacher(history)
     patience = min(PATIENCE, experiment.settings.steps)
     if len(recent := history[-patience:]) == patience:
         yield from _signal(history, recent, experiment)
@@ -135,6 +171,24 @@ def _entropy(history: Sequence[Signs]) -> Iterator[Finding]:
         )
 
 
+def _teacher(history: Sequence[Signs]) -> Iterator[Finding]:
+    """It is judged once, as soon as there is enough to go on. Later the student may have caught up."""
+
+    def is_due(counts: list[int], enough: int) -> bool:
+        return sum(counts[:-1]) < enough <= sum(counts)
+
+    freedoms, cure = [signs.freedom for signs in history], "`craft hints` tries each prompt.hint_place."
+    if is_due(freedoms, _ENOUGH_SIBLINGS) and sum(signs.agreement for signs in history) < math.sqrt(
+        sum(freedoms)
+    ):
+        message = "The teacher does not prefer the student's better episodes to its worse ones."
+        yield Finding("teacher_no_better", f"{message} {cure}", "prompt.hint_place")
+    hinted = [signs.hinted_episodes for signs in history]
+    if is_due(hinted, _ENOUGH_HINTED) and sum(signs.hinted_lead for signs in history) <= 0:
+        message = f"{sum(hinted)} episodes with a hint have earned no more than those without."
+        yield Finding("teacher_no_better", f"{message} {cure}", "prompt.hint_place")
+
+
 def _signal(history: Sequence[Signs], recent: Sequence[Signs], experiment: Experiment) -> Iterator[Finding]:
     method, solved = experiment.method, fmean(signs.success for signs in recent) >= _SOLVED
     has_learned = solved and any(signs.varied for signs in history)
@@ -147,7 +201,7 @@ def _signal(history: Sequence[Signs], recent: Sequence[Signs], experiment: Exper
         if getattr(method, "entropy_weight", 0) and not method.needs_reference:
             message += " With no KL term, method.entropy_weight alone will turn the replies into noise."
         yield Finding("no_signal", f"{message} {'The tasks are too easy.' if solved else cure}", key)
-    if method.needs_teacher and not any(signs.hinted for signs in history):
+    if experiment.teacher and not has_learned and not any(signs.hinted for signs in history):
         hint = experiment.settings.teacher.hint
         why = " It needs a sibling that succeeds; env.success says what counts." * (hint == "sibling")
         yield Finding(

@@ -13,6 +13,10 @@ TokenValues = NDArray[np.float32]
 Message = dict[str, Any]
 """As chat templates take it: a role, content, and perhaps tool calls."""
 ToolSchema = dict[str, Any]
+Hint = str | Sequence[Message]
+"""Text, or messages that stand before the task as they are."""
+Author = Literal["student", "hinted", "script"]
+"""Who wrote an episode's replies: the student, the student with a hint, or a column or an expert."""
 EpisodeEnding = Literal["done", "out_of_turns", "out_of_tokens"]
 
 
@@ -63,6 +67,7 @@ class Turn:
     prompt_ids: TokenIds
     token_ids: TokenIds
     sampler_logp: TokenValues
+    """NaN where the student did not sample the token under `prompt_ids`."""
     teacher: TeacherScores = field(default_factory=TeacherScores)
     shortened: bool = False
     advantage: float = 0.0
@@ -101,6 +106,10 @@ class Episode:
     """Each is logged as its mean over the episodes that have it."""
     ending: EpisodeEnding = "done"
     last_observation: str = ""
+    feedback: str = ""
+    """What the environment or a reward function said about the attempt."""
+    author: Author = "student"
+    """Whoever it is, each turn's `prompt_ids` are the student's, without a hint."""
 
 
 @dataclass
@@ -112,6 +121,11 @@ class Group:
     episodes: list[Episode]
     skill: str = ""
     """The name of the task's own skill, where it has one."""
+
+    @property
+    def topic(self) -> str:
+        """The type of task, by which a method keeps its evidence."""
+        return self.task.kind or self.skill or "all"
 
     @property
     def turns(self) -> list[Turn]:

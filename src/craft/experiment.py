@@ -27,6 +27,7 @@ from craft.rollout.skills import Skills
 from craft.samplers import Sampler
 from craft.teacher import Teacher
 from craft.teacher.hints import Hints
+from craft.teacher.scripts import Scripts
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +51,7 @@ class Experiment:
             getattr(self, part)
         for caveat in self.env.caveats():  # Before a download that another choice would make needless.
             log.warning(caveat)
-        for part in ("train_tasks", "val_tasks", "max_prompt_tokens", "teacher"):
+        for part in ("train_tasks", "val_tasks", "max_prompt_tokens", "teacher", "scripts"):
             getattr(self, part)
         if self.settings.model.share_prefixes and (reason := why_no_sharing(self.source.config)):
             log.warning("Prefixes are not shared with this model, so steps are slower: %s.", reason)
@@ -120,7 +121,8 @@ class Experiment:
             return None
         if settings.skills.path is None:
             raise CraftError(
-                "This run needs skills. Set skills.path, or use teacher.hint=sibling or method=grpo."
+                "This run needs skills. Set skills.path, or use teacher.hint=column, "
+                "teacher.hint=sibling or method=grpo."
             )
         return Skills(settings.skills.path, settings.skills.retrieval, settings.seed)
 
@@ -139,6 +141,10 @@ class Experiment:
     def prompter(self) -> Prompter:
         return Prompter(self.source.tokenizer, self.settings)
 
+    @property
+    def hints(self) -> Hints:
+        return Hints(self.settings.teacher, self.env, self.prompter, self.skills)
+
     @cached_property
     def max_prompt_tokens(self) -> int:
         """With the longest hint in front. It also tries the template, so that it cannot fail later."""
@@ -150,9 +156,13 @@ class Experiment:
         for task in by_size[-64:]:
             prompt = prompter.student(task, Observation("text", ["action"]), [PastTurn(1, "text", "action")])
         texts = {text for task in tasks if (text := self.skills_for(task)) is not None}
-        added = [len(prompter.with_skills(prompt, text).ids) - len(prompt.ids) for text in texts]
-        if self.settings.teacher.hint == "sibling":  # A sibling's actions are cut at prompt.max_tokens.
-            added.append(len(prompter.with_skills(prompt, "-").ids) - len(prompt.ids) + prompter.max_tokens)
+        added = [prompter.with_hint(prompt, text).hint_tokens for text in texts]
+        if self.hints.come_from_play:  # They are cut at prompt.max_tokens.
+            added.append(prompter.with_hint(prompt, "-").hint_tokens + prompter.max_tokens)
+        if self._asks_teacher and (own := self.hints.most_tokens(self.train_tasks)) is not None:
+            added.append(own)
+        if added and self.settings.prompt.hint_place == "earlier_turn" and not task.messages:
+            added.append(max(added) + prompter.max_tokens)  # Any turn's prompt may stand twice.
         longest = prompter.max_tokens + (max(0, *added) + _JOIN_SLACK if added else 0)
         check_context(self.source, longest + self.settings.rollout.max_response_tokens)
         return longest
@@ -163,15 +173,29 @@ class Experiment:
 
     @property
     def _asks_teacher(self) -> bool:
-        return self.trains and self.method.needs_teacher
+        return self.trains and (self.method.needs_teacher or self.method.other_author == "hinted")
 
     @cached_property
     def teacher(self) -> Teacher | None:
         if not self._asks_teacher:
             return None
         settings = self.settings.teacher
-        hints = Hints(settings.hint, self.prompter, self.skills)
-        return Teacher(settings, hints, self.source, self._open_teacher())
+        if not self.method.needs_teacher and (settings.weights != "self" or settings.hint == "none"):
+            raise CraftError(
+                f"{type(self.method).__name__} plays a hint with the student's own weights. "
+                "It needs teacher=self, and a teacher.hint other than none."
+            )
+        return Teacher(settings, self.hints, self.source, self._open_teacher())
+
+    @cached_property
+    def scripts(self) -> Scripts | None:
+        if not (self.trains and self.method.other_author == "script"):
+            return None
+        column = getattr(self.method, "column", self.settings.teacher.hint_column)
+        limit = self.settings.rollout.max_response_tokens
+        scripts = Scripts(column, self.env, self.prompter, self.source.end_ids, limit)
+        scripts.check(self.train_tasks)
+        return scripts
 
     def _open_teacher(self) -> ModelSource | None:
         if (path := self.settings.teacher.path) is None:

@@ -17,7 +17,7 @@ from craft.callbacks.controller import PhaseController
 from craft.cluster.ranks import Ranks
 from craft.config.released import held_settings
 from craft.datamodules.player import Player, Rollouts
-from craft.episode import Episode
+from craft.episode import Author, Episode
 from craft.errors import CraftError
 from craft.experiment import Experiment
 from craft.learning.costs import step_costs
@@ -40,6 +40,7 @@ from craft.seeding import derive_seed
 from craft.status import Status
 from craft.trainer_settings import adopt, trainer_arguments
 
+_LOGGED_AS: dict[Author, str] = {"student": "train", "hinted": "hinted", "script": "script"}
 _RESUMED = ("evaluated_step", "evaluations", "skipped_in_a_row", "method_memory", "callback_lr")
 
 
@@ -70,9 +71,14 @@ class CraftModule(lightning.LightningModule):
         self.player.rest()
         if batch.turns:
             batch.metrics |= self.score(batch) | self._update(batch.episodes)
-        used, played = self._coefficients, batch.episodes + batch.set_aside
-        figures = with_users_metrics(training_metrics(played), experiment.metrics, played)
-        batch.metrics |= {f"train/{name}": value for name, value in figures.items()}
+        used = self._coefficients
+        for author, prefix in _LOGGED_AS.items():
+            if played := batch.written_by(author):
+                own = experiment.metrics if author == "student" else {}
+                figures = with_users_metrics(training_metrics(played), own, played)
+                batch.metrics |= {f"{prefix}/{name}": value for name, value in figures.items()}
+        if self.method.other_author == "hinted":
+            batch.metrics["hinted/episodes"] = len(batch.written_by("hinted"))
         batch.metrics |= {"controller/lambda": used.lam, "controller/mu": used.mu}
         batch.metrics |= step_costs(self.scorer, batch.turns, batch.metrics["time/rollout"], started)
         self.step = used.step
@@ -290,3 +296,13 @@ class CraftModule(lightning.LightningModule):
             if "teacher_average" not in checkpoint:
                 raise CraftError("teacher=ema needs the average, and the checkpoint holds none.")
             teacher.average.load_state_dict(checkpoint["teacher_average"])
+
+
+class OnePass(CraftModule):
+    """Does all its work in one validation step, which gets no batch and logs nothing."""
+
+    def val_dataloader(self) -> list[int]:
+        return [0]
+
+    def on_validation_epoch_end(self) -> None:
+        pass

@@ -48,7 +48,7 @@ def test_long_prompts_lose_old_history_first_and_never_the_task_or_the_skills(ma
 
     prompt = prompter.student(TASK, Observation("here " * 999, ["go north"] * 999), PAST)
     assert prompt.shortened and len(prompt.ids) < whole and "view 3" not in prompt.message
-    teacher = prompter.tokenizer.decode(prompter.with_skills(prompt, "advice " * 500 + "end").ids)
+    teacher = prompter.tokenizer.decode(prompter.with_hint(prompt, "advice " * 500 + "end").ids)
     assert TASK.text in teacher and "advice " * 500 + "end" in teacher and prompt.message in teacher
 
 

@@ -10,7 +10,7 @@ from craft.audit.forks import ARMS, MAX_PROBABILITY, Fork, check_replay, forks_i
 from craft.datamodules.rollouts import RolloutDataModule
 from craft.episode import Episode, TokenIds
 from craft.errors import CraftError
-from craft.lit_module import CraftModule
+from craft.lit_module import OnePass
 from craft.rollout.loop import Job
 from craft.seeding import derive_seed
 
@@ -21,19 +21,13 @@ _MAX_BATCHES = 8
 _EPISODES_AT_ONCE = 1024
 
 
-class AuditModule(CraftModule):
+class AuditModule(OnePass):
     def __init__(self, *parts: Any, tokens: int, rerolls: int) -> None:
         super().__init__(*parts)
         self.settings = self.experiment.settings
         self._tokens, self._rerolls, self._data = tokens, rerolls, RolloutDataModule(self.player)
         self._random = np.random.default_rng(derive_seed(self.settings.seed, "audit"))
         self.rows: list[dict[str, Any]] = []
-
-    def val_dataloader(self) -> list[int]:
-        return [0]
-
-    def on_validation_epoch_end(self) -> None:
-        """Nothing is logged."""
 
     def validation_step(self, batch: object) -> None:
         forks = self._choose()

@@ -54,6 +54,8 @@ def _episode_record(episode: Episode, group: int, token_text: Callable[[int], st
         "success": episode.success,
         "score": episode.score,
         **({"conversation": True} if episode.conversation else {}),
+        **({"author": episode.author} if episode.author != "student" else {}),
+        **({"feedback": episode.feedback} if episode.feedback else {}),
         **({"figures": episode.figures} if episode.figures else {}),
         "turns": [_turn_record(turn, token_text, episode.conversation) for turn in episode.turns],
     }

@@ -118,6 +118,8 @@ class Checks(DataChecks):
 
     def _teacher(self) -> Result | None:
         teacher = self._settings.teacher
+        if "prompts" in self._passed and self._experiment.scripts:
+            return "ok", "there are replies to imitate"
         if not self._gpu_memory:
             self._experiment.require_teachers_weights(download=False)
         text = f"weights: {teacher.path or teacher.weights}; hint: {teacher.hint}"

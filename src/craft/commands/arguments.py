@@ -1,10 +1,17 @@
 """What the commands that take Hydra overrides have in common."""
 
 import argparse
+import json
 import os
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+from craft.config.composing import take
 from craft.errors import CraftError
+from craft.files.text import write_text
+
+_MOST = 100_000
 
 
 def _folder(text: str) -> Path:
@@ -36,3 +43,29 @@ def check_destination(out: Path, mark: str) -> None:
         raise CraftError(f"Cannot write out={out}: {error.strerror}") from error
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise CraftError(f"Cannot write out={out}: {folder} is not a writable folder.")
+
+
+def take_count(overrides: list[str], key: str, default: int) -> int:
+    text = take(overrides, key) or str(default)
+    if not (text.isascii() and text.isdecimal() and len(text) < 10 and 2 <= int(text) <= _MOST):
+        raise CraftError(f"{key}={text} must be a whole number from 2 to {_MOST:,}.")
+    return int(text)
+
+
+@dataclass(frozen=True)
+class ResultFile:
+    """The JSON that `out=FILE` asks for."""
+
+    path: Path
+    format: str
+
+    @classmethod
+    def take(cls, overrides: list[str], format: str) -> "ResultFile | None":
+        if (name := take(overrides, "out")) is None:
+            return None
+        check_destination(path := Path(name).expanduser(), f'"format": "{format}"')
+        return cls(path, format)
+
+    def write(self, result: dict[str, Any]) -> None:
+        write_text(self.path, json.dumps({"format": self.format, "version": 1} | result, indent=1) + "\n")
+        print(f"Wrote {self.path}")

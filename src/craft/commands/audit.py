@@ -8,34 +8,21 @@ tokens=128    how many tokens to measure
 rerolls=16    episodes for each of a token's three values: the budget is 3 x tokens x rerolls episodes
 """
 
-import json
-from pathlib import Path
 from typing import Any
 
-from craft.commands.arguments import check_destination, override_parser
-from craft.config.composing import take
-from craft.errors import CraftError
-from craft.files.text import write_text
+from craft.commands.arguments import ResultFile, check_destination, override_parser, take_count
 
-_FORMAT = {"format": "craft-audit", "version": 1}
 _TITLE = "craft audit"
-_LIMIT = 100_000
-
-
-def _count(overrides: list[str], key: str, default: int) -> int:
-    text = take(overrides, key) or str(default)
-    if not (text.isascii() and text.isdecimal() and len(text) < 10 and 2 <= int(text) <= _LIMIT):
-        raise CraftError(f"{key}={text} must be a whole number from 2 to {_LIMIT:,}.")
-    return int(text)
 
 
 def main(arguments: list[str]) -> None:
     options = override_parser("audit", __doc__).parse_intermixed_args(arguments)
-    tokens, rerolls = _count(options.overrides, "tokens", 128), _count(options.overrides, "rerolls", 16)
-    name = take(options.overrides, "out")
-    if out := name and Path(name).expanduser():
-        check_destination(out, json.dumps(_FORMAT["format"]))
-        page = out.with_name(f"{out.name.removesuffix('.json')}.html")
+    tokens, rerolls = (
+        take_count(options.overrides, "tokens", 128),
+        take_count(options.overrides, "rerolls", 16),
+    )
+    if out := ResultFile.take(options.overrides, "craft-audit"):
+        page = out.path.with_name(f"{out.path.name.removesuffix('.json')}.html")
         check_destination(page, _TITLE)
 
     from craft.saved.audit import audit
@@ -47,9 +34,9 @@ def main(arguments: list[str]) -> None:
         if out:
             from craft.report.audit import write_audit
 
-            write_text(out, json.dumps(_FORMAT | result, indent=1) + "\n")
+            out.write(result)
             write_audit(page, _TITLE, table, result["tokens"])
-            print(f"\nWrote {out} and {page}")
+            print(f"Wrote {page}")
 
 
 def _table(result: dict[str, Any]) -> list[list[str]]:

@@ -6,31 +6,22 @@
 With ckpt_path, the run's own config is the base. out=FILE also writes the result as JSON.
 """
 
-import json
-from pathlib import Path
 from typing import Any
 
-from craft.commands.arguments import check_destination, override_parser
-from craft.config.composing import take
+from craft.commands.arguments import ResultFile, override_parser
 from craft.errors import printable
-from craft.files.text import write_text
-
-_FORMAT = {"format": "craft-eval", "version": 1}
 
 
 def main(arguments: list[str]) -> None:
     options = override_parser("eval", __doc__).parse_intermixed_args(arguments)
-    name = take(options.overrides, "out")
-    if out := name and Path(name).expanduser():
-        check_destination(out, '"format": "craft-eval"')
+    out = ResultFile.take(options.overrides, "craft-eval")
 
     from craft.saved.evaluation import evaluate
 
     if result := evaluate(options.overrides, options.config_dir):
         print(printable(_as_table(result)))
         if out:
-            write_text(out, json.dumps(_FORMAT | result, indent=1) + "\n")
-            print(f"Wrote {out}")
+            out.write(result)
 
 
 def _as_table(result: dict[str, Any]) -> str:

@@ -92,9 +92,10 @@ def _play(experiment: "Experiment", task: "Task") -> str:
     if settings.skills.path is not None:  # They are shown whether or not the method has a teacher.
         experiment.skills = Skills(settings.skills.path, settings.skills.retrieval, settings.seed)
     skills = experiment.skills_for(task) if settings.skills.path else None
+    hint = env.cell(task, settings.teacher.hint_column) if settings.teacher.hint == "column" else skills
 
     def ask(scene: "Scene", student: "Prompt") -> str:
-        teacher = None if skills is None else prompter.with_skills(student, skills)
+        teacher = None if hint is None else prompter.with_hint(student, hint)
         if not scene.past and teacher:
             _show("Teacher's prompt", teacher)
         title = f"Student's prompt, turn {len(scene.past) + 1} of {settings.rollout.max_turns}"
@@ -124,7 +125,7 @@ def _play(experiment: "Experiment", task: "Task") -> str:
 
 def _show(title: str, prompt: "Prompt | None") -> None:
     if prompt is None:
-        print("\nThere is no teacher's prompt, as skills.path is not set.")
+        print("\nThere is no teacher's prompt, as this task has no skills and no hint column.")
         return
     shortened = ", shortened to fit" if prompt.shortened else ""
     print(f"\n--- {title} ({len(prompt.ids)} tokens{shortened}) ---")

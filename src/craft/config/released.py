@@ -25,7 +25,7 @@ _CHANGED = (
 _TEACHER = {"weights": "self", "hint": "skills", "path": None, "ema_rate": 0.05}
 # Keys that have come since, each with the value that does what was done without it.
 _ADDED: dict[str, Mapping[str, object]] = {
-    "teacher": _TEACHER,
+    "teacher": _TEACHER | {"hint_column": "privileged_context"},
     "prompt": {"mode": "single", "system": None, "hint_place": "message"},
     "rollout": {"stop_at_action": True},
     "update": {"even_mini_batches": False, "keep_gathered": False},

@@ -19,6 +19,7 @@ from pydantic import (
 from craft.errors import CraftError
 
 Share = Annotated[float, Field(ge=0, le=1)]
+HintPlace = Literal["message", "before_template", "earlier_turn"]
 Node = dict[str, Any]
 """A `_target_` and its arguments, which that class checks."""
 
@@ -70,7 +71,7 @@ class PromptSettings(Section):
     template: str
     next_template: str
     teacher_template: str
-    hint_place: Literal["message", "before_template"]
+    hint_place: HintPlace
     history: NonNegativeInt
     max_tokens: PositiveInt
     require_think: bool
@@ -83,7 +84,8 @@ class SkillSettings(Section):
 
 class TeacherSettings(Section):
     weights: Literal["self", "frozen", "ema", "model"]
-    hint: Literal["skills", "sibling", "none"]
+    hint: Literal["skills", "column", "feedback", "sibling", "none"]
+    hint_column: str
     path: str | None
     revision: str | None = None
     ema_rate: Share

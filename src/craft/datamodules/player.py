@@ -10,7 +10,7 @@ import torch
 
 from craft.cluster.ranks import Ranks
 from craft.envs.base import StepCount
-from craft.episode import Episode, Group, Turn
+from craft.episode import Author, Episode, Group, Turn
 from craft.errors import CraftError, RunStopped
 from craft.experiment import Experiment
 from craft.policy.model import Policy
@@ -34,6 +34,13 @@ class Rollouts:
     @property
     def episodes(self) -> list[Episode]:
         return [episode for group in self.groups for episode in group.episodes]
+
+    def written_by(self, author: Author) -> list[Episode]:
+        """Also those that were set aside."""
+        return [episode for episode in self.episodes + self.set_aside if episode.author == author]
+
+    def add_costs(self, other: "Rollouts") -> None:
+        self.metrics |= {name: self.metrics.get(name, 0) + value for name, value in other.metrics.items()}
 
     @property
     def turns(self) -> list[Turn]:
@@ -110,12 +117,13 @@ class Player:
             on_progress=on_progress,
             progress=StepCount(steps_done, experiment.settings.steps),
         )
-        self.wake()
+        if any(job.writer is None for group in groups for job in group):
+            self.wake()
         started = time.perf_counter()
         played, fault = Played([]), None
         try:
             played = loop.run(jobs)
-            if phase == "rollout" and experiment.teacher:
+            if phase == "rollout" and experiment.teacher and experiment.method.needs_teacher:
                 for group in _grouped(groups[ranks.rank :: ranks.size], [played]):
                     experiment.teacher.hints.give(group)
         except CraftError as error:

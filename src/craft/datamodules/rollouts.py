@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import count
+from statistics import fmean
 
 import lightning
 import torch
 
 from craft.datamodules.player import Player, Rollouts
 from craft.envs.tasks import tasks_for_step
+from craft.episode import Author, Group, Task
+from craft.methods.base import Memory
 from craft.methods.base_loss import turn_scores
 from craft.rollout.loop import Job
 from craft.seeding import derive_seed
@@ -37,6 +41,10 @@ class RolloutDataModule(lightning.LightningDataModule):
     def steps_done(self) -> int:
         return self.trainer.global_step if self.trainer else 0
 
+    @property
+    def _memory(self) -> Memory:
+        return getattr(self.trainer and self.trainer.lightning_module, "method_memory", {})
+
     def train_dataloader(self) -> _Loader:
         return _Loader([self._training_rollouts])
 
@@ -55,12 +63,11 @@ class RolloutDataModule(lightning.LightningDataModule):
         settings, method = self.experiment.settings, self.experiment.method
         rollouts = self._resampled() if method.resamplings else self.draw(settings.seed)
         rollouts.metrics["rollout/episodes"] = len(rollouts.episodes) + len(rollouts.set_aside)
-        hinted = method.needs_teacher and settings.teacher.hint == "skills"
+        hinted = self.experiment.teacher and settings.teacher.hint == "skills"
         if (skills := self.experiment.skills) and (hinted or method.skills_in_prompt) and rollouts.groups:
-            found = [skills.for_task(group.task) for group in rollouts.groups]
-            rollouts.metrics["skills/match_rate"] = sum(skill.matched for skill in found) / len(found)
-            for group, skill in zip(rollouts.groups, found, strict=True):
-                group.skill = skill.name
+            rollouts.metrics["skills/match_rate"] = fmean(
+                skills.for_task(g.task).matched for g in rollouts.groups
+            )
         return rollouts
 
     def _resampled(self) -> Rollouts:
@@ -68,7 +75,7 @@ class RolloutDataModule(lightning.LightningDataModule):
         settings, kept = self.experiment.settings, Rollouts([])
         for number in range(1 + self.experiment.method.resamplings):
             drawn = self.draw(derive_seed(settings.seed, "resampling", number) if number else settings.seed)
-            kept.metrics = {name: kept.metrics.get(name, 0) + value for name, value in drawn.metrics.items()}
+            kept.add_costs(drawn)
             for group in drawn.groups:
                 varied = len(turn_scores(group, settings.advantage.malformed_penalty).unique()) > 1
                 if varied and len(kept.groups) < settings.rollout.tasks_per_step:
@@ -80,14 +87,45 @@ class RolloutDataModule(lightning.LightningDataModule):
         return kept
 
     def draw(self, seed: int) -> Rollouts:
-        settings, method, step = self.experiment.settings, self.experiment.method, self.steps_done + 1
-        tasks = tasks_for_step(self.experiment.train_tasks, step, settings.rollout.tasks_per_step, seed)
-        groups = []
-        for index, task in enumerate(tasks):
-            skills = self.experiment.skills_for(task) if method.skills_in_prompt else None
-            seeds = (derive_seed(seed, "rollout", step, index, n) for n in range(settings.rollout.group_size))
-            groups.append([Job(task, own, skills) for own in seeds])
-        return self.player.play(groups, settings.rollout.temperature, "rollout", self.steps_done)
+        """A step's groups, played in as many rounds as the method asks for."""
+        experiment, rollout, step = self.experiment, self.experiment.settings.rollout, self.steps_done + 1
+        tasks = tasks_for_step(experiment.train_tasks, step, rollout.tasks_per_step, seed)
+        groups = [Group(index, task, [], self._skill_name(task)) for index, task in enumerate(tasks)]
+        rollouts, begun = Rollouts(groups, {"time/rollout": 0.0}), [0] * len(groups)
+        for round in count():
+            jobs: dict[int, list[Job]] = {}
+            for group in groups:
+                for author in experiment.method.authors(group, round, rollout.group_size, self._memory):
+                    own = derive_seed(seed, "rollout", step, group.index, begun[group.index])
+                    begun[group.index] += 1
+                    if job := self._job(group, author, own):
+                        jobs.setdefault(group.index, []).append(job)
+            if not jobs:
+                break
+            played = self.player.play(list(jobs.values()), rollout.temperature, "rollout", self.steps_done)
+            rollouts.add_costs(played)
+            for index, part in zip(jobs, played.groups, strict=True):
+                groups[index].episodes += part.episodes
+        return rollouts
+
+    def _skill_name(self, task: Task) -> str:
+        experiment = self.experiment
+        hinted = experiment.teacher and experiment.settings.teacher.hint == "skills"
+        used = hinted or experiment.method.skills_in_prompt
+        return experiment.skills.for_task(task).name if used and experiment.skills else ""
+
+    def _job(self, group: Group, author: Author, seed: int) -> Job | None:
+        """Where there is no hint, the student plays without one."""
+        experiment = self.experiment
+        if author == "script" and experiment.scripts:
+            return experiment.scripts.job(group.task, seed)
+        skills = experiment.skills_for(group.task) if experiment.method.skills_in_prompt else None
+        return Job(
+            group.task,
+            seed,
+            skills,
+            hint=experiment.hints.of_episode(group, None) if author == "hinted" else None,
+        )
 
     def _evaluation_rollouts(self, with_skills: bool) -> Rollouts:
         settings = self.experiment.settings

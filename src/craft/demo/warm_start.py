@@ -29,7 +29,7 @@ def _texts(course: Sequence[Lesson], template: str) -> Iterator[str]:
 def _example(lesson: Lesson, prompter: Prompter) -> Example:
     prompt = prompter.student(lesson.task, lesson.observation, lesson.past)
     if lesson.skills:
-        prompt = prompter.with_skills(prompt, lesson.skills)
+        prompt = prompter.with_hint(prompt, lesson.skills)
     replies = [prompter.tokenizer.encode(f"<action>{command}</action>") for command in lesson.commands]
     return Example(prompt.ids.tolist(), replies)
 

@@ -1,11 +1,11 @@
 """What every environment offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from craft.envs.reply import without_reasoning
-from craft.episode import Episode, Message, Task
+from craft.episode import Episode, Hint, Message, Task
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,8 @@ class Observation:
     """Whether the environment refused the last action. That turn then counts as malformed."""
     credit_so_far: Callable[[], float] | None = field(default=None, compare=False, repr=False)
     """Gives a last reward if the episode runs out of turns or tokens here. `play` may be closed by then."""
+    feedback: str = ""
+    """About the attempt, for `teacher.hint=feedback`. The student never sees it."""
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,15 @@ class Environment(ABC):
     def judge(self, episodes: Sequence[Episode], progress: StepCount) -> Sequence[Episode | None]:
         """The last word on a rank's finished episodes, for rewards that come in batches. None drops one."""
         return episodes
+
+    def cell(self, task: Task, column: str) -> Hint | None:
+        """For `teacher.hint=column` and `method=sft`. By default, an entry of a dict in `task.data`."""
+        value = task.data.get(column) if isinstance(task.data, Mapping) else None
+        return None if value is None else str(value).strip() or None
+
+    def expert(self, task: Task, history: Sequence[tuple[str, str]], observation: Observation) -> str:
+        """A good whole reply, for `method=sft`. `history` has each earlier observation's text and action."""
+        raise NotImplementedError
 
     def prepare(self) -> None:  # noqa: B027
         """Fetch, index and check what is needed, before any model loads. Every rank calls it."""

@@ -50,7 +50,8 @@ def as_tokens(
         buckets=scores.buckets if method.teacher_top_k else None,
         teacher_buckets=read("teacher.buckets"),
         turn=spread(range(len(turns)), turns).to(scores.logp.device),
-        importance=(old - sampled).exp().clamp(max=importance_cap) if importance_cap else None,
+        importance=(old - sampled).nan_to_num().exp().clamp(max=importance_cap) if importance_cap else None,
+        sampled=(~sampled.isnan()).to(sampled) if method.other_author else None,
     )
 
 

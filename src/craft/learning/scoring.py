@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from craft.episode import Turn
 from craft.experiment import Experiment
 from craft.learning.credit import set_old
@@ -14,20 +16,21 @@ from craft.policy.scorer import Scorer
 def score_turns(turns: Sequence[Turn], experiment: Experiment, models: Models, scorer: Scorer) -> None:
     settings, method = experiment.settings, experiment.method
     plain = ScoreRequest(settings.rollout.temperature)
-    if teacher := experiment.teacher:
+    if method.needs_teacher and (teacher := experiment.teacher):
         with scorer.phase("teacher"):
             teacher.score(turns, scorer, plain.temperature, method.teacher_top_k)
     watching = bool(method.teacher_top_k) and method.reads_old_early
     # In a step's only mini-batch, the update's forward pass has the same weights, and gives `old` too.
     early = method.reads_old_early or len(turns) > settings.update.mini_batch_turns
-    if watching or (early and settings.update.old_logp == "trainer"):
+    if watching or (early and settings.update.old_logp == "trainer" and method.other_author != "script"):
         pairs = [Pair(t.prompt_ids, t.token_ids, watched=t.teacher.top if watching else None) for t in turns]
         with scorer.phase("old"):
             for turn, scores in zip(turns, scorer.score(models.policy, pairs, plain), strict=True):
                 turn.teacher.student_buckets = scores.buckets if watching else None
                 set_old(turn, scores.logp)
     for turn in turns if settings.update.old_logp == "sampler" else ():
-        set_old(turn, turn.sampler_logp)
+        if not np.isnan(turn.sampler_logp).any():
+            set_old(turn, turn.sampler_logp)
     if method.needs_reference:
         pairs = [Pair(turn.prompt_ids, turn.token_ids) for turn in turns]
         with scorer.phase("reference"), models.reference() as reference:

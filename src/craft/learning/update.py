@@ -116,10 +116,11 @@ class Update:
         for index in (index for index in seen if turns[index].old_logp is None):
             set_old(turns[index], seen[index])
         if self.settings.update.old_logp == "trainer":
-            gaps = [turn.old_logp - turn.sampler_logp for turn in turns if turn.old_logp is not None]
-        else:
-            gaps = [logp - turns[index].sampler_logp for index, logp in seen.items()]
-        gap = np.abs(np.concatenate(gaps))
+            seen = {index: turn.old_logp for index, turn in enumerate(turns) if turn.old_logp is not None}
+        sampled = np.concatenate([turns[index].sampler_logp for index in seen])
+        gap = np.abs(np.concatenate(list(seen.values())) - sampled)
+        if not len(gap := gap[~np.isnan(sampled)]):
+            return {}
         if gap.mean() > MAX_SAMPLER_GAP:
             raise RunStopped(
                 f"The sampler's log-probabilities are {gap.mean():.2f} from the trainer's on average, "

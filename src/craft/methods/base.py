@@ -7,7 +7,7 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from craft.config.settings import AdvantageSettings
-from craft.episode import Group
+from craft.episode import Author, Group
 from craft.methods.base_loss import BaseLoss
 
 Memory = dict[str, Any]
@@ -53,6 +53,8 @@ class Tokens:
     teacher_buckets: Tensor | None = None
     turn: Tensor | None = None
     """Numbers the micro-batch's turns from 0. A turn is never split between micro-batches."""
+    sampled: Tensor | None = None
+    """For a method with an `other_author`: 1 where the student sampled the token, and 0 where it did not."""
 
 
 @dataclass(frozen=True)
@@ -129,6 +131,15 @@ class Method:
     def reads_old_early(self) -> bool:
         """Whether `old` is read before the update, whose forward pass could otherwise supply it."""
         return type(self).credit is not Method.credit or type(self).vet is not Method.vet
+
+    @property
+    def other_author(self) -> Author | None:
+        """Who else writes episodes beside the student."""
+        return None
+
+    def authors(self, group: Group, round: int, size: int, memory: Memory) -> Sequence[Author]:
+        """Of the group's next episodes. Rounds count from 0, and go on until no group gets any."""
+        return [] if round else ["student"] * size
 
     def advantages(self, group: Group, settings: AdvantageSettings) -> Tensor:
         """One for each of `group.turns`, from the episodes' rewards and texts."""

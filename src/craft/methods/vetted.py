@@ -37,10 +37,6 @@ def _agreements(group: Group) -> list[float | None]:
     return [agreement(*torch.tensor(sample, dtype=torch.float64).reshape(-1, 2).T) for sample in samples]
 
 
-def _topic(group: Group) -> str:
-    return group.task.kind or group.skill or "all"
-
-
 @checked
 class Vetted(Distill):
     policy_weight: NonNegative = 20.0
@@ -50,9 +46,9 @@ class Vetted(Distill):
     def vet(self, groups: Sequence[Group], memory: Memory) -> dict[str, float]:
         """`memory` holds each topic's evidence: from whole episodes, and then from each turn number."""
         played = [group for group in groups if group.turns]
-        topics = sorted({_topic(group) for group in played})
+        topics = sorted({group.topic for group in played})
         for topic in topics:
-            own = [group for group in played if _topic(group) == topic]
+            own = [group for group in played if group.topic == topic]
             whole, *by_turn = evidence = self._evidence(own, memory.get(topic, []))
             memory[topic] = [list(each) for each in evidence]
             # Topics count alike, or a step's chance mix of them drags the like ones back and forth.

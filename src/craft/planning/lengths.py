@@ -35,7 +35,7 @@ def longest_known_prompt(experiment: Experiment) -> int | None:
 def _longest_hint(experiment: Experiment) -> int:
     settings = experiment.settings
     allowed = experiment.max_prompt_tokens - settings.prompt.max_tokens
-    if settings.teacher.hint != "sibling":
+    if settings.teacher.hint != "sibling" or settings.prompt.hint_place == "earlier_turn":
         return allowed
     # A sibling's actions are allowed prompt.max_tokens, and here they are one reply.
     sibling = settings.rollout.max_response_tokens + _SIBLING_HEADING_TOKENS

@@ -25,6 +25,8 @@ _SINGLE_CURVES = {
     "controller/mu": ("KL weight μ", "as used"),
     "credit/sign_agreement": ("Sign agreement", "credit, advantage"),
     "loss/distill": ("Distillation loss", "divergence from the teacher, times trust"),
+    "hinted/episodes": ("Episodes with a hint", "in a step"),
+    "loss/imitation": ("Imitation loss", "nats a token, times the weight"),
     "train/valid_actions": ("Valid actions", "share of turns"),
     "policy/kl": ("KL", "to the initial policy"),
     "policy/entropy": ("Entropy", "nats a token"),
@@ -95,11 +97,12 @@ def run_charts(metrics: dict[str, Series], headline: Headline = SUCCESS) -> list
         labels = {
             f"val/{name}": "evaluation",
             f"train/{name}": "training",
+            f"hinted/{name}": "training, with a hint",
             f"val_with_skills/{name}": "with skills",
             f"val/{name}_seen": "seen templates",
             f"val/{name}_held_out": "held-out templates",
         }
-        return lines(labels, faint=[f"train/{name}"])
+        return lines(labels, faint=[f"train/{name}", f"hinted/{name}"])
 
     interval = _band(metrics.get("val/success_low", {}), metrics.get("val/success_high", {}))
     band = "the band is the evaluation's 95% interval" if interval else "share of episodes"

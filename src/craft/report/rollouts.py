@@ -99,6 +99,7 @@ def _episode(record: _Record) -> _Record:
     return {
         "reward": _rounded(record["reward"]),
         "success": bool(record["success"]),
+        "author": str(record.get("author", "student")),
         "score": _rounded(record.get("score")),
         "turns": [_turn(turn, bool(record.get("conversation"))) for turn in record["turns"]],
     }

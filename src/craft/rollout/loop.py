@@ -15,7 +15,7 @@ import numpy as np
 from craft.config.settings import RolloutSettings
 from craft.envs import Environment, Observation, Play, Task
 from craft.envs.base import StepCount
-from craft.episode import Episode, EpisodeEnding, TokenIds, Turn
+from craft.episode import Author, Episode, EpisodeEnding, Hint, TeacherScores, TokenIds, Turn
 from craft.errors import EnvironmentUnavailable
 from craft.policy.prefix_tree import prefix_order
 from craft.rollout.prompts import PastTurn, Prompt, Prompter, Scene
@@ -35,8 +35,14 @@ class Job:
     student_skills: str | None = None
     script: Sequence[TokenIds] = ()
     """The first turns' replies. The last is continued unless it has ended. Their `sampler_logp` is NaN."""
-    writer: Callable[[Scene, Prompt], str] | None = None
-    """Writes the replies in the model's place."""
+    writer: Callable[[Scene, Prompt], str | TokenIds | None] | None = None
+    """Writes the replies in the model's place: text as a person types it, or ids. None ends the episode."""
+    hint: Hint | None = None
+    """The model plays with it, and the turns keep their prompts without it."""
+
+    @property
+    def author(self) -> Author:
+        return "script" if self.writer else "student" if self.hint is None else "hinted"
 
 
 @dataclass
@@ -60,6 +66,10 @@ class _Attempt:
     prompt: Prompt | None = None
     reply: Completion | None = None
     """So far."""
+
+
+def _unsampled(attempt: _Attempt, ids: TokenIds) -> Completion:
+    return Completion(attempt.index, ids, np.full(len(ids), np.nan, np.float32))
 
 
 @dataclass
@@ -124,7 +134,7 @@ class EpisodeLoop:
                 episode.turns = []
 
     def _begin(self, index: int, job: Job, number: int) -> None:
-        episode = Episode(job.task, conversation=self.prompter.converses(job.task))
+        episode = Episode(job.task, conversation=self.prompter.converses(job.task), author=job.author)
         self._open[index] = _Attempt(index, job, number, episode)
         self._send(self._open[index], None)
 
@@ -206,17 +216,18 @@ class EpisodeLoop:
         if observation.score is not None:
             episode.score = float(observation.score)
         episode.last_observation = observation.text
+        episode.feedback = "\n".join(filter(None, (episode.feedback, observation.feedback)))
         if observation.done or len(attempt.past) >= self.settings.max_turns:
             self._end(attempt, "done" if observation.done else "out_of_turns")
         else:
-            attempt.scene = Scene(job.task, observation, attempt.past, job.student_skills)
+            attempt.scene = Scene(job.task, observation, attempt.past, job.hint or job.student_skills)
             self._unprompted.append((attempt, attempt.scene))
 
     def _end(self, attempt: _Attempt, ending: EpisodeEnding) -> None:
         attempt.episode.ending, out_of_tokens = ending, ending == "out_of_tokens"
         if attempt.episode.conversation:
             attempt.episode.figures["out_of_tokens"] = float(out_of_tokens)
-        if out_of_tokens and attempt.play is not None:
+        if attempt.play is not None:
             with suppress(Exception):  # The episode is whole, whatever its clean-up does.
                 attempt.play.close()
         try:
@@ -246,16 +257,25 @@ class EpisodeLoop:
 
     def _start_reply(self, attempt: _Attempt, prompt: Prompt) -> None:
         attempt.prompt, job = prompt, attempt.job
-        turn, written = len(attempt.past), None
-        ids = np.array(job.script[turn] if turn < len(job.script) else (), np.int32)
         if job.writer and attempt.scene:
-            written = job.writer(attempt.scene, prompt)
-            (ids,) = self.prompter.chat.encode([written.encode(errors="replace").decode()])
-        reply = Completion(attempt.index, ids, np.full(len(ids), np.nan, np.float32))
-        if job.writer or turn + 1 < len(job.script) or (len(ids) and self._ending_of(attempt).reached(ids)):
-            self._act(attempt, reply, written)
+            self._write(attempt, job.writer(attempt.scene, prompt))
+            return
+        turn = len(attempt.past)
+        reply = _unsampled(attempt, np.array(job.script[turn] if turn < len(job.script) else (), np.int32))
+        ids = reply.token_ids
+        if turn + 1 < len(job.script) or (len(ids) and self._ending_of(attempt).reached(ids)):
+            self._act(attempt, reply)
         else:
             self._ask(attempt, reply)
+
+    def _write(self, attempt: _Attempt, written: str | TokenIds | None) -> None:
+        if written is None:
+            self._end(attempt, "out_of_turns")
+        elif isinstance(written, str):
+            (ids,) = self.prompter.chat.encode([written.encode(errors="replace").decode()])
+            self._act(attempt, _unsampled(attempt, ids), written)
+        else:
+            self._act(attempt, _unsampled(attempt, written))
 
     def _ask(self, attempt: _Attempt, begun: Completion) -> None:
         assert attempt.prompt is not None
@@ -294,17 +314,20 @@ class EpisodeLoop:
             self._observed.put((attempt, error))
             return
         if self.keep_turns or self._judges:
+            hinted = attempt.job.author == "hinted"
+            own = self.prompter.without_hint(prompt) if hinted else prompt
             turn = Turn(
-                prompt=prompt.message,
+                prompt=own.message,
                 response=response,
                 action=str(action.text),
                 valid=action.valid and self.prompter.reasoned(reply),
-                prompt_ids=prompt.ids,
+                prompt_ids=own.ids,
                 token_ids=completion.token_ids,
-                sampler_logp=completion.logp,
+                sampler_logp=np.full_like(completion.logp, np.nan) if hinted else completion.logp,
+                teacher=TeacherScores(prompt.ids if hinted else None),
                 shortened=prompt.shortened,
                 observation=seen,
-                messages=prompt.messages,
+                messages=own.messages,
                 answer=reply.message,
             )
             attempt.episode.turns.append(turn)

@@ -13,15 +13,16 @@ from transformers import PreTrainedTokenizerBase
 from craft.config.settings import Settings
 from craft.envs import Observation, Task
 from craft.envs.reply import Reply
-from craft.episode import Episode, Message, TokenIds, ToolSchema
+from craft.episode import Episode, Hint, Message, TokenIds, ToolSchema
 from craft.errors import CraftError
-from craft.rollout.chat import QUESTION, SLOT, ChatFormat
+from craft.rollout.chat import FRAME, QUESTION, SLOT, ChatFormat
 from craft.rollout.openings import Openings, wrapped
 from craft.rollout.replies import prefill_of
 from craft.rollout.tool_calls import CallParser
 
 _STUDENT_NAMES = {"task", "observation", "actions", "history", "turn"}
 _TEACHER_NAMES = {"skills", "prompt"}
+_INSTRUCTIONS = ("system", "developer")
 _CHECKED_TOGETHER = 256
 
 
@@ -40,6 +41,8 @@ class Prompt:
     front: str = ""
     """A hint that stands before the chat template."""
     chat_options: Mapping[str, object] = field(default_factory=dict)
+    plain: "Prompt | None" = None
+    """For an opening that holds a hint, the same without it."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class Scene:
     task: Task
     observation: Observation
     past: Sequence[PastTurn]
-    skills: str | None = None
+    hint: Hint | None = None
 
 
 def _compile(key: str, source: str, names: set[str]) -> jinja2.Template:
@@ -114,7 +117,7 @@ class Prompter:
         self._parsers: dict[bool, CallParser] = {}
         if prompt.system and SLOT not in self.chat.render([{"role": "system", "content": SLOT}, QUESTION]):
             raise CraftError("prompt.system is set, and the model's chat template shows no system message.")
-        if prompt.mode == "chat":
+        if prompt.mode == "chat" or prompt.hint_place == "earlier_turn":
             self.chat.bridge([QUESTION])
         self._openings = Openings(self.chat, prompt.system)
 
@@ -145,19 +148,27 @@ class Prompter:
             prompt if prompt.opening or self.fits(prompt) else self._shortened(scene)
             for scene, prompt in zip(scenes, self._whole(scenes), strict=True)
         ]
-        hints = {n: s.skills for n, s in enumerate(scenes) if s.skills is not None and not prompts[n].opening}
+        hints = {n: s.hint for n, s in enumerate(scenes) if s.hint is not None and not prompts[n].opening}
         hinted = dict(zip(hints, self._hinted([(prompts[n], hints[n]) for n in hints]), strict=True))
         return [hinted.get(n, prompt) for n, prompt in enumerate(prompts)]
 
-    def with_skills(self, prompt: Prompt, skills: str) -> Prompt:
+    def with_hint(self, prompt: Prompt, hint: Hint) -> Prompt:
         """The teacher's prompt. In a conversation the hint stands in the opening."""
-        (hinted,) = self._hinted([(prompt.opening or prompt, skills)])
+        (hinted,) = self._hinted([(prompt.opening or prompt, hint)])
         if prompt.opening is None:
             return hinted
         ids = np.concatenate([hinted.ids, prompt.ids[len(prompt.opening.ids) :]])
         return replace(prompt, ids=ids, opening=hinted, hint_tokens=hinted.hint_tokens)
 
-    def teacher_prompts(self, episode: Episode, hint: str) -> list[TokenIds]:
+    def without_hint(self, prompt: Prompt) -> Prompt:
+        """The student's prompt, for a turn that was played with a hint."""
+        opening = prompt.opening
+        if opening is None or opening.plain is None:
+            return prompt.plain or prompt
+        ids = np.concatenate([opening.plain.ids, prompt.ids[len(opening.ids) :]])
+        return replace(prompt, ids=ids, opening=opening.plain, hint_tokens=0)
+
+    def teacher_prompts(self, episode: Episode, hint: Hint) -> list[TokenIds]:
         """For each turn, the ids under which the teacher scores its reply."""
         turns, tools, options = episode.turns, episode.task.tools, episode.task.chat_options
         openings = turns[:1] if episode.conversation else turns
@@ -254,24 +265,40 @@ class Prompter:
                     f"Raise prompt.max_tokens from {self.max_tokens}."
                 )
 
-    def _hinted(self, pairs: Sequence[tuple[Prompt, str]]) -> list[Prompt]:
+    def _hinted(self, pairs: Sequence[tuple[Prompt, Hint]]) -> list[Prompt]:
         """Each opening prompt with its hint."""
-        in_front = self._settings.hint_place == "before_template"
         drafts, texts = [], []
         for prompt, hint in pairs:
-            messages = list(prompt.messages) or [{"role": "user", "content": prompt.message}]
-            if in_front:
+            if isinstance(hint, str) and self._settings.hint_place == "before_template":
                 front = self._teacher.render(skills=hint, prompt=SLOT).rpartition(SLOT)[0]
                 drafts.append(replace(prompt, front=front))
                 texts.append(self.chat.as_text(front))
-                continue
-            at = max((n for n, message in enumerate(messages) if message["role"] == "user"), default=0)
-            content = self._teacher.render(skills=hint, prompt=messages[at]["content"]).strip()
-            messages[at] = {**messages[at], "content": content}
-            drafts.append(replace(prompt, message=_joined(messages), messages=messages))
-            texts.append(self.chat.render(messages, prompt.tools, options=prompt.chat_options))
+            else:
+                messages = self._messages_with(hint, prompt)
+                drafts.append(replace(prompt, message=_joined(messages), messages=messages))
+                texts.append(self.chat.render(messages, prompt.tools, options=prompt.chat_options))
         prompts = []
-        for draft, ids in zip(drafts, self.chat.encode(texts), strict=True):
-            ids = np.concatenate([ids, draft.ids]) if in_front else ids
-            prompts.append(replace(draft, ids=ids, hint_tokens=draft.hint_tokens + len(ids) - len(draft.ids)))
+        for (plain, _), draft, ids in zip(pairs, drafts, self.chat.encode(texts), strict=True):
+            ids = np.concatenate([ids, plain.ids]) if draft.front else ids
+            prompts.append(replace(draft, ids=ids, hint_tokens=len(ids) - len(plain.ids), plain=plain))
         return prompts
+
+    def _messages_with(self, hint: Hint, prompt: Prompt) -> list[Message]:
+        messages = list(prompt.messages) or [{"role": "user", "content": prompt.message}]
+        at = max((n for n, message in enumerate(messages) if message["role"] == "user"), default=0)
+        if isinstance(hint, str) and self._settings.hint_place == "message":
+            content = self._teacher.render(skills=hint, prompt=messages[at]["content"]).strip()
+            return [*messages[:at], {**messages[at], "content": content}, *messages[at + 1 :]]
+        if FRAME in messages[0]:
+            raise CraftError(
+                "The prompt has been through the chat template, so no turn can be put before it. "
+                "Give it as messages, or use a text hint with prompt.hint_place=message."
+            )
+        if isinstance(hint, str):  # The question, the hint as the model's own reply, and the question again.
+            messages.insert(at, {"role": "assistant", "content": hint})
+            messages.insert(at, messages[at + 1])
+        else:  # After the task's system message, which takes the place of the hint's.
+            system = messages[0]["role"] in _INSTRUCTIONS
+            messages[system:system] = [m for m in hint if not (system and m["role"] in _INSTRUCTIONS)]
+        whole = Task("", "", messages=messages, tools=prompt.tools, chat_options=prompt.chat_options)
+        return self._openings.messages(whole)

@@ -24,7 +24,7 @@ def audit(overrides: list[str], config_dir: Path | None, tokens: int, rerolls: i
     experiment = Experiment(config)
     experiment.method = Probe(experiment.method)
     make_module = partial(AuditModule, tokens=tokens, rerolls=rerolls)
-    module = validate(experiment.get_ready(), saved, make_module, lambda player: None)
+    module = validate(experiment.get_ready(), saved, make_module)
     if not module.trainer.is_global_zero:
         return None
     settings = experiment.settings

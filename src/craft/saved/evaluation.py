@@ -7,7 +7,6 @@ from lightning import Callback, LightningModule, Trainer
 
 from craft.config import flatten
 from craft.datamodules.player import Rollouts
-from craft.datamodules.rollouts import RolloutDataModule
 from craft.episode import Episode
 from craft.experiment import Experiment
 from craft.lit_module import CraftModule
@@ -63,7 +62,7 @@ def evaluate(overrides: list[str], config_dir: Path | None) -> dict[str, Any] | 
             headline = headline_of(stored)
 
     collect = _Collect(experiment)
-    module = validate(experiment, saved, CraftModule, RolloutDataModule, collect)
+    module = validate(experiment, saved, CraftModule, collect)
     if not module.trainer.is_global_zero:
         return None
     return {

@@ -6,16 +6,16 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TypeVar
 
-from lightning import Callback, LightningDataModule, Trainer
+from lightning import Callback, Trainer
 from omegaconf import DictConfig
 
 from craft.callbacks import Progress
 from craft.callbacks.attachments import Attachments
 from craft.config import compose
-from craft.datamodules.player import Player
+from craft.datamodules.rollouts import RolloutDataModule
 from craft.errors import CraftError, printable
 from craft.experiment import Experiment
-from craft.lit_module import CraftModule
+from craft.lit_module import CraftModule, OnePass
 from craft.runs.checkpoint import differences
 from craft.runs.folder import RunFolder
 from craft.saved.run import SavedRun
@@ -50,7 +50,6 @@ def validate(
     experiment: Experiment,
     saved: SavedRun | None,
     make_module: Callable[..., Module],
-    make_data: Callable[[Player], LightningDataModule | None],
     *callbacks: Callback,
 ) -> Module:
     """Lightning's validation loop alone, with the checkpoint's weights."""
@@ -64,5 +63,9 @@ def validate(
         run, given = RunFolder(Path(scratch)), [*callbacks, Progress(), *([_Restore(saved)] if saved else [])]
         module = make_module(experiment, run, Attachments(experiment.settings.unattended(), run, given))
         with trainer_for(module) as trainer:
-            trainer.validate(module, datamodule=make_data(module.player), verbose=False)
+            trainer.validate(
+                module,
+                datamodule=None if isinstance(module, OnePass) else RolloutDataModule(module.player),
+                verbose=False,
+            )
     return module

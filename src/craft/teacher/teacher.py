@@ -31,7 +31,8 @@ class Teacher:
 
     def identity(self, stored_fingerprint: object) -> dict[str, object]:
         """Where another model lies does not matter, and what it is does."""
-        return self.settings.model_dump(exclude={"revision"}) | {
+        unread = {"revision"} if self.settings.hint == "column" else {"revision", "hint_column"}
+        return self.settings.model_dump(exclude=unread) | {
             "path": self.source and self.source.fingerprint(stored_fingerprint)
         }
 

@@ -9,13 +9,15 @@ from pydantic import ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveI
 from craft.config import config_errors
 from craft.envs.base import Action, Environment, Observation, Play, StepCount
 from craft.envs.prompts.functions import Function, Functions, listed, name_of
+from craft.envs.prompts.messages import read_hint
 from craft.envs.prompts.rewards import Rewards
 from craft.envs.prompts.rows import Rows
 from craft.envs.prompts.splits import Splits
 from craft.envs.prompts.tools import ToolRules, Tools
 from craft.envs.reply import Reply, without_reasoning
-from craft.episode import Episode, Task
+from craft.episode import Episode, Hint, Task
 from craft.errors import CraftError
+from craft.files.tables import column_name
 
 Arguments = ParamSpec("Arguments")
 
@@ -95,6 +97,9 @@ class Prompts(Environment):
         """All in one call of each function, also those that ran out of turns or tokens."""
         self._rewards.load(self._splits.shared_columns)
         return self._rewards.judge(episodes, self._splits.columns, progress, bool(self._tool_functions))
+
+    def cell(self, task: Task, column: str) -> Hint | None:
+        return read_hint(task.data.columns.get(column_name(column)), f"{task.data.where}, column {column}")
 
     def facts(self) -> dict[str, str]:
         tools = ", ".join(map(name_of, self._tool_functions))

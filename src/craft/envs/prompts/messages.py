@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from craft.episode import Message, ToolSchema
+from craft.episode import Hint, Message, ToolSchema
 from craft.errors import CraftError
 from craft.files.literals import structure
 from craft.files.tables import as_text, column_name
@@ -26,6 +26,25 @@ def read_prompt(value: Any, where: str) -> str | list[Message]:
         if (text := _text(value, where)).strip():
             return text
         raise CraftError(f"{where}: the prompt is empty.")
+    messages = read_messages(value, where)
+    if not messages or messages[-1]["role"] not in ("user", "tool"):
+        raise CraftError(f"{where}: the prompt's last message must be the user's, for the model to answer.")
+    return messages
+
+
+def read_hint(value: Any, where: str) -> Hint | None:
+    """Messages where the cell holds them, and else its text."""
+    if isinstance(value, list) and value and all(isinstance(item, dict) and "role" in item for item in value):
+        return for_template(read_messages(value, where), where)
+    if is_missing(value) or value in ([], {}):
+        return None
+    text = (
+        json.dumps(value, ensure_ascii=False, default=str) if isinstance(value, list | dict) else str(value)
+    )
+    return text if text.strip() else None
+
+
+def read_messages(value: list[Any], where: str) -> list[Message]:
     messages: list[Message] = []
     for item in value:
         for message in _messages_in(item, where):
@@ -34,8 +53,6 @@ def read_prompt(value: Any, where: str) -> str | list[Message]:
                 messages[-1]["tool_calls"] = [*messages[-1].get("tool_calls", ()), *message["tool_calls"]]
             else:
                 messages.append(message)
-    if not messages or messages[-1]["role"] not in ("user", "tool"):
-        raise CraftError(f"{where}: the prompt's last message must be the user's, for the model to answer.")
     return messages
 
 

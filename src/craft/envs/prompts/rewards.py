@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 from craft.envs.base import StepCount
 from craft.envs.prompts.completions import completion, completion_ids
@@ -22,6 +22,13 @@ from craft.files.tables import column_name
 log = logging.getLogger(__name__)
 
 _GIVEN = ("prompts", "completions", "completion_ids", "trainer_state", "log_extra", "log_metric")
+
+
+class Verdict(NamedTuple):
+    """What one function made of one completion."""
+
+    score: float | None
+    feedback: str = ""
 
 
 class Reward:
@@ -51,7 +58,7 @@ class Reward:
         found = {name: given[column_name(name)] for name in self._named if column_name(name) in given}
         return begun(self.function(**{**given, **found} if self._takes_all else found))
 
-    def checked(self, returned: Any, rows: Sequence[PromptRow]) -> list[float | None]:
+    def checked(self, returned: Any, rows: Sequence[PromptRow]) -> list[Verdict]:
         values = returned.tolist() if hasattr(returned, "tolist") else returned
         if not isinstance(values, list | tuple) or len(values) != len(rows):
             what = f"a list of {len(values)}" if isinstance(values, list | tuple) else f"{values!r:.60}"
@@ -59,7 +66,12 @@ class Reward:
                 f"{self.setting} returned {what} for {len(rows)} completions, the first of them for "
                 f"{rows[0].where}. It must return a list with one reward for each."
             )
-        return [self._number(value, row) for value, row in zip(values, rows, strict=True)]
+        return [self._verdict(value, row) for value, row in zip(values, rows, strict=True)]
+
+    def _verdict(self, value: Any, row: PromptRow) -> Verdict:
+        if isinstance(value, Mapping) and "score" in value:
+            return Verdict(self._number(value["score"], row), str(value.get("feedback") or ""))
+        return Verdict(self._number(value, row))
 
     def _number(self, value: Any, row: PromptRow) -> float | None:
         try:
@@ -69,7 +81,8 @@ class Reward:
             pass
         raise CraftError(
             f"{self.setting} returned {value!r:.60} for {row.where}. "
-            "A reward is a finite number, or None where the function does not apply."
+            'A reward is a finite number, {"score": ..., "feedback": ...}, '
+            "or None where the function does not apply."
         )
 
 
@@ -110,7 +123,7 @@ def _arguments(
 
 def _call_all(
     rewards: Sequence[Reward], given: Mapping[str, Any], rows: Sequence[PromptRow]
-) -> list[list[float | None]]:
+) -> list[list[Verdict]]:
     """Async functions run together."""
     running, values = [], []
     for reward in rewards:
@@ -196,8 +209,9 @@ class Rewards:
         ]
 
     def _judged(
-        self, episode: Episode, values: Sequence[float | None], logged: dict[str, float]
+        self, episode: Episode, verdicts: Sequence[Verdict], logged: dict[str, float]
     ) -> Episode | None:
+        values = [verdict.score for verdict in verdicts]
         terms = zip(self._labels, self._weights, values[: len(self._weights)], strict=True)
         apply = [(label, weight, value) for label, weight, value in terms if value is not None]
         if not apply:
@@ -207,5 +221,6 @@ class Rewards:
             episode,
             reward=sum(weight * value for _, weight, value in apply),
             success=deciding is not None and deciding >= self._success_at,
+            feedback="\n".join(verdict.feedback for verdict in verdicts if verdict.feedback.strip()),
             figures=episode.figures | {f"reward/{label}": value for label, _, value in apply} | logged,
         )

@@ -85,6 +85,9 @@
     group.episodes.forEach((episode, index) => {
       const cell = add(head, "th", episode.success ? "won" : "lost");
       add(cell, "b", "", `${index + 1} · ${episode.success ? "success" : "failure"}`);
+      if (episode.author !== "student") {
+        add(cell, "b", "author", episode.author === "hinted" ? " · with a hint" : " · from a script");
+      }
       add(cell, "span", "", `reward ${episode.reward}` + (episode.score === null ? "" : `, score ${episode.score}`));
     });
     const body = add(table, "tbody");

@@ -8,6 +8,7 @@ from typing import Annotated
 from pydantic import Field
 
 from craft.envs.alfworld.game import Game, build_game
+from craft.envs.alfworld.household.expert import Expert
 from craft.envs.alfworld.household.games import HOME, THINGS, Layout
 from craft.envs.base import Environment, Observation, Play
 from craft.episode import Task
@@ -57,3 +58,9 @@ class Household(Environment):
             reward = _REWARD * state.won
             command = yield Observation(state.text, state.admissible, reward, state.won, state.won)
             state = game.step(command)
+
+    def expert(self, task: Task, history: Sequence[tuple[str, str]], observation: Observation) -> str:
+        expert, answers = Expert(task.data), [*(seen for seen, _ in history), observation.text][1:]
+        for (_, command), answer in zip(history, answers, strict=True):
+            expert.observe(command, answer)
+        return f"<action>{expert.choices(HOME)[0]}</action>"

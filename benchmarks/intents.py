@@ -1,0 +1,122 @@
+"""SmolLM2-135M names the intent of a CLINC150 message. The prompt does not list the intents.
+
+    python benchmarks/intents.py --data FOLDER --out runs/intents --domain travel --rows guided sft
+
+FOLDER holds DOMAIN_train.jsonl and DOMAIN_test.jsonl, whose rows have a `text` and an `intent`.
+The hint is the intent's name. A wrong hint is always the same other intent. Finished runs are not run again.
+"""
+
+import argparse
+import json
+import random
+import shutil
+from pathlib import Path
+
+import craft
+from craft.cli import main as command
+from craft.commands.console import quiet_libraries
+from craft.report.metrics import read_metrics
+
+STEPS = 30
+SETTINGS = [
+    "model=smollm2",
+    "trainer=cpu",
+    "prompt.system='Be brief.'",
+    "prompt.hint_place=earlier_turn",
+    "teacher.hint=column",
+    "rollout.tasks_per_step=16",
+    "rollout.group_size=4",
+    "rollout.max_response_tokens=6",
+    "update.lr=5e-5",
+    "model.activation_checkpointing=false",
+    "evaluation.before_training=false",
+    "evaluation.every=0",
+    "evaluation.temperature=0",
+    "evaluation.max_tasks=150",
+    "callbacks.report=null",
+]
+ROWS = {
+    "guided": ["method=guided"],
+    "sft": ["method=sft"],
+    "sft_accepted": ["method=sft", "method.only_successes=true"],
+    "sft_then_grpo": ["method=grpo"],
+    "grpo": ["method=grpo"],
+    "distill": ["method=distill"],
+    "vetted": ["method=vetted"],
+}
+
+
+def correct(completions: list[str], intent: list[str]) -> list[float]:
+    return [
+        float(text.strip().rstrip(".").lower() == name)
+        for text, name in zip(completions, intent, strict=True)
+    ]
+
+
+def read_rows(path: Path, wrong_share: float = 0.0) -> list[dict[str, str]]:
+    found = [json.loads(line) for line in path.read_text().splitlines()]
+    names = sorted({row["intent"] for row in found})
+    other, draw = dict(zip(names, names[1:] + names[:1], strict=True)), random.Random(0)
+    return [
+        {
+            "prompt": f'Message: "{row["text"]}"\nName its topic.',
+            "intent": row["intent"].replace("_", " "),
+            "privileged_context": (
+                other[row["intent"]] if draw.random() < wrong_share else row["intent"]
+            ).replace("_", " "),
+        }
+        for row in found
+    ]
+
+
+def success(task: craft.envs.Prompts, row: str, folder: Path, overrides: list[str]) -> float:
+    def figures() -> dict[int, float]:
+        path = folder / "metrics.csv"
+        return read_metrics(path).get("val/success", {}) if path.exists() else {}
+
+    if not figures():
+        shutil.rmtree(folder, ignore_errors=True)
+        chosen = [*SETTINGS, *overrides, *ROWS[row], f"steps={STEPS}"]
+        if row == "sft_then_grpo":  # The second half draws other rows than the first.
+            half = [*SETTINGS, *overrides, f"steps={STEPS // 2}"]
+            first = craft.train(
+                *half, "method=sft", "evaluation.max_tasks=1", f"run_dir={folder}/sft", env=task
+            )
+            command(["export", f"ckpt_path={first.last_checkpoint}", f"out={folder}/sft/model"])
+            seed = 1000 + int(folder.name)
+            chosen = [*half, "method=grpo", f"model.path={folder}/sft/model", f"seed={seed}"]
+        craft.train(*chosen, "callbacks.checkpoints=null", f"run_dir={folder}", env=task)
+        shutil.rmtree(folder / "sft", ignore_errors=True)
+    return figures()[max(figures())]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--domain", default="travel")
+    parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
+    parser.add_argument("--wrong", nargs="+", type=float, default=[0.0, 0.5], help="shares of wrong hints")
+    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
+    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE")
+    options = parser.parse_args()
+    quiet_libraries()
+    test = read_rows(options.data / f"{options.domain}_test.jsonl")
+    for wrong in options.wrong:
+        train = read_rows(options.data / f"{options.domain}_train.jsonl", wrong)
+        task = craft.envs.Prompts(train, test, reward=correct)
+        for row in options.rows:
+            place = options.out / f"{options.domain}_{wrong:g}_{row}"
+            found = [
+                success(task, row, place / str(seed), [f"seed={seed}", *options.set])
+                for seed in options.seeds
+            ]
+            print(
+                f"{options.domain}, {wrong:.0%} wrong, {row}:",
+                *(f"{value:.1%}" for value in found),
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,141 @@
+"""The work of `craft hints`: a sample of the tasks, played without the hint and with it in each place."""
+
+import logging
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, get_args
+
+from scipy.stats import binomtest
+
+from craft.config.settings import HintPlace
+from craft.envs.tasks import fixed_sample
+from craft.episode import Episode, Group
+from craft.errors import CraftError
+from craft.experiment import Experiment
+from craft.lit_module import OnePass
+from craft.methods.guided import Guided
+from craft.metrics import evaluation_metrics, split_by
+from craft.rollout.loop import Job
+from craft.saved.opening import open_config, validate
+from craft.seeding import derive_seed
+
+log = logging.getLogger(__name__)
+
+WITHOUT = "without a hint"
+_CHANCE = 0.05
+"""Of calling a useless hint useful, over all the places together."""
+
+
+def _move_hint(experiment: Experiment, place: str) -> None:
+    experiment.override({"prompt": {"hint_place": place}})
+    for part in ("prompter", "max_prompt_tokens"):
+        vars(experiment).pop(part, None)
+
+
+class _Trial(OnePass):
+    def __init__(self, *parts: Any, tasks: int, places: Sequence[str]) -> None:
+        super().__init__(*parts)
+        self._tasks, self._places = fixed_sample(self.experiment.train_tasks, tasks), places
+        self.played: dict[str, list[Episode]] = {}
+
+    def validation_step(self, batch: object) -> None:
+        experiment = self.experiment
+        # A hint that comes from play is made of other episodes than the one that it is compared with.
+        earlier = [Group(0, task, []) for task in self._tasks]
+        if experiment.hints.come_from_play:
+            size = (
+                experiment.settings.rollout.group_size - 1
+                if experiment.hints.settings.hint == "sibling"
+                else 1
+            )
+            earlier = self._play(
+                [[Job(t, self._seed(t.id, n)) for n in range(max(size, 1))] for t in self._tasks]
+            )
+        hinted = [
+            (group.task, hint) for group in earlier if (hint := experiment.hints.of_episode(group, None))
+        ]
+        if not hinted:
+            return
+        only_messages = not any(isinstance(hint, str) for _, hint in hinted)  # They have one place.
+        for place in (WITHOUT, *self._places[: 1 if only_messages else None]):
+            if place != WITHOUT:
+                _move_hint(experiment, place)
+            jobs = [
+                [Job(task, self._seed(task.id), hint=None if place == WITHOUT else hint)]
+                for task, hint in hinted
+            ]
+            self.played[place] = [episode for group in self._play(jobs) for episode in group.episodes]
+
+    def _seed(self, *key: int | str) -> int:
+        return derive_seed(self.experiment.settings.seed, "hints", *key)
+
+    def _play(self, jobs: list[list[Job]]) -> list[Group]:
+        return self.player.play(jobs, self.experiment.settings.rollout.temperature, "hints", 0).groups
+
+
+def _figures(episodes: Sequence[Episode]) -> dict[str, float]:
+    figures = evaluation_metrics(episodes, holdout=0)
+    return {name: figures[name] for name in ("tasks", "success", "success_low", "success_high", "reward")}
+
+
+def _against(episodes: Sequence[Episode], plain: Sequence[Episode]) -> dict[str, float]:
+    """A sign test over the tasks on which the two rewards differ."""
+    before = {episode.task.id: episode.reward for episode in plain}
+    gains = [episode.reward - before[episode.task.id] for episode in episodes if episode.task.id in before]
+    better, worse = sum(gain > 0 for gain in gains), sum(gain < 0 for gain in gains)
+    chance = binomtest(better, better + worse, alternative="greater").pvalue if better + worse else 1.0
+    return {"better": better, "worse": worse, "p_value": float(chance)}
+
+
+def _usable_places(experiment: Experiment) -> tuple[dict[str, int], dict[str, str]]:
+    """The longest prompt in each place, and why the others cannot be used. The config's own comes first."""
+    usable, refused = {}, {}
+    for place in dict.fromkeys((experiment.settings.prompt.hint_place, *get_args(HintPlace))):
+        _move_hint(experiment, place)
+        try:
+            usable[place] = experiment.max_prompt_tokens
+        except CraftError as error:
+            refused[place] = str(error)
+    if not usable:
+        raise CraftError(next(iter(refused.values())))
+    return usable, refused
+
+
+def try_hints(overrides: list[str], config_dir: Path | None, tasks: int) -> dict[str, Any] | None:
+    """The result, on the first rank only."""
+    saved, config = open_config(overrides, config_dir)
+    if config.teacher.hint == "skills" and config.skills.path is None:
+        log.warning("There is no skills.path, so the hint is the column %s.", config.teacher.hint_column)
+        config.teacher.hint = "column"
+    experiment = Experiment(config)
+    experiment.override({"teacher": {"weights": "self", "path": None}})
+    experiment.method = Guided(kl_weight=0)
+    usable, refused = _usable_places(experiment)
+    _move_hint(experiment, max(usable, key=usable.__getitem__))  # The sampler is started for the longest.
+    make_module = partial(_Trial, tasks=tasks, places=list(usable))
+    module = validate(experiment.get_ready(), saved, make_module)
+    if not module.trainer.is_global_zero:
+        return None
+
+    places: dict[str, dict[str, Any]] = {}
+    for place, episodes in module.played.items():
+        kinds = split_by(episodes, lambda episode: episode.task.kind)
+        places[place] = _figures(episodes) | {
+            "by_type": {k: _figures(kinds[k]) for k in sorted(kinds) if len(kinds) > 1}
+        }
+        places[place] |= {} if place == WITHOUT else _against(episodes, module.played[WITHOUT])
+    helping = [p for p in places if p != WITHOUT and places[p]["p_value"] < _CHANCE / (len(places) - 1)]
+    best, teacher = (
+        max(helping, key=lambda place: places[place]["reward"], default=None),
+        experiment.settings.teacher,
+    )
+    chosen = ["method=guided", f"teacher.hint={teacher.hint}", f"prompt.hint_place={best}"]
+    chosen += [f"teacher.hint_column={teacher.hint_column}"] * (teacher.hint == "column")
+    return {
+        "hint": teacher.hint,
+        "places": places,
+        "refused": refused,
+        "best": best,
+        "overrides": chosen if best else [],
+    }
