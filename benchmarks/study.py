@@ -33,6 +33,7 @@ ROWS = [
     "grpo",
     *(f"vetted/{skills}" for skills in SKILLS),
     "vetted/none",
+    *("guided/right", "guided/half", "guided/wrong"),
     *("distill/right", "distill/half", "distill/wrong"),
     *("craft/right", "sdar/right", "distill/sibling"),
     *("gigpo", "rloo", "dr_grpo", "gspo", "dapo"),

@@ -81,6 +81,11 @@ class Parity(Environment):
         yield Observation("end", reward=total % 2, done=True, success=total % 2 == 1)
 
 
+class Tutored(Parity):
+    def expert(self, task, history, observation):
+        return f"t{len(history)}{task.id[-1]}"
+
+
 def parity(model):
     """Overrides for a quick run of `model` on `Parity`."""
     return [

@@ -26,6 +26,9 @@ CASES = {
     "vetted, average": ["method=vetted", "teacher=ema", "teacher.ema_rate=0.5", "rollout.group_size=8"],
     "average of adapters": ["method=craft", "teacher=ema", "teacher.ema_rate=0.5", "model.lora.rank=2"],
     "average, offloaded": ["method=distill", "teacher=ema", "teacher.ema_rate=0.5", "update.offload=idle"],
+    "guided": ["method=guided", "rollout.group_size=6"],
+    "guided, adapters": ["method=guided", "teacher.hint=feedback", "prompt.mode=chat", "model.lora.rank=2"],
+    "sft, adapters": ["method=sft", "env._target_=support.Tutored", "model.lora.rank=2"],
     "another model": ["method=distill", "teacher=model", "teacher.hint=none"],
 }
 

@@ -139,6 +139,11 @@ def test_a_comparison_overlays_one_curve_and_band_a_row(visit, make_run, tmp_pat
     assert len(find(".scatterlayer path.js-fill")) == 2
 
 
+def test_episodes_with_a_hint_are_marked(visit, make_run, episode):
+    find = visit(write_report(make_run(rollouts={1: [episode(), episode() | {"author": "hinted"}]})))
+    assert ["with a hint" in text for text in texts(find("#siblings thead th:has(b)"))] == [False, True]
+
+
 def test_a_conversation_reads_from_top_to_bottom(visit, make_run, episode):
     record = episode(turns=2) | {"conversation": True}
     opening = [{"role": "system", "content": "Be brief."}, {"role": "user", "content": MARKUP}]

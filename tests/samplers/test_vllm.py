@@ -32,13 +32,24 @@ def assert_agreement(folder, steps=3, within=1e-3):
     [
         ["trainer=ddp", "trainer.devices=2", "rollout.tasks_per_step=1"],
         ["trainer=fsdp", "trainer.devices=2", "sampler.tensor_parallel=2"],
-        ["model.lora.rank=4"],
+        ["model.lora.rank=4", "method=guided"],
     ],
     ids=["ddp", "tensor_parallel", "lora"],
 )
 def test_sampler_and_trainer_agree_after_updates(changes, quick, on_device, tmp_path):
     launch(tmp_path, *quick, *TRAINING, *changes, *on_device)
     assert_agreement(tmp_path)
+
+
+def test_sft_is_evaluated_with_the_weights_that_it_made(quick, on_device, tmp_path):
+    settings = [*quick, *on_device, "method=sft", "env._target_=support.Tutored", "evaluation.temperature=0"]
+    launch(tmp_path / "vllm", *settings, *TRAINING)
+    run(tmp_path / "plain", *settings, "steps=3", "rollout.temperature=0.6")
+    outcomes = [
+        (tmp_path / name / f"evaluations/step_00000{step}.json").read_text()
+        for name, step in [("vllm", 3), ("plain", 3), ("vllm", 0)]
+    ]
+    assert outcomes[0] == outcomes[1] != outcomes[2]
 
 
 def test_fsdp_on_two_torchrun_nodes(quick, tiny_model, on_device, tmp_path):
