@@ -3,6 +3,7 @@
 import types
 from pathlib import Path
 
+import forks
 import lightning
 import pytest
 import support
@@ -229,8 +230,8 @@ def test_two_ranks_stop_and_save_together(quick, tmp_path, strategy):
         stock("best", "ModelCheckpoint,monitor:val/tasks,filename:best,save_last:link"),
         stock("timed", "ModelCheckpoint,filename:timed,train_time_interval:{_target_:datetime.timedelta}"),
     ]
-    for _ in range(1 + (strategy == "fsdp")):  # Only there are states restored after `on_fit_start`.
-        output = support.launch(tmp_path, *arguments, env={"MASTER_PORT": str(support.free_port())})
+    for _ in range(2):  # The second job must train no further.
+        output = forks.launch(tmp_path, *arguments)
         assert output.count("Stopped after step 2 of 8") == 1
     assert steps_in(tmp_path / "checkpoints") == dict.fromkeys(["last", "best", "last-best", "timed"], 2)
 

@@ -2,7 +2,8 @@
 
 import pytest
 import torch
-from support import checkpoint, finish, launch, metrics, records, relative_error, run, spy, start, untimed
+from forks import launch
+from support import checkpoint, finish, metrics, records, relative_error, run, spy, start, untimed
 from transformers import AutoModelForCausalLM
 
 from craft.cli import main

@@ -2,7 +2,8 @@
 
 import pytest
 import torch
-from support import launch, metrics, relative_error, run, spy
+from forks import launch
+from support import metrics, relative_error, run, spy
 
 pytestmark = pytest.mark.slow
 

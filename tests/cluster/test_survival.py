@@ -1,11 +1,11 @@
 """Signals, kills and long runs."""
 
-import multiprocessing
 import os
 import random
 import signal
 import time
 
+import forks
 import psutil
 import pytest
 from support import checkpoint, finish, free_port, launch, metrics, records, run, same_weights, start, untimed
@@ -35,7 +35,7 @@ def test_a_signal_leaves_the_last_whole_step(number, strategy, whole_group, quic
     assert f"Stopped by {number.name}" in output and f"Step {step} is saved" in output
     assert "Traceback" not in output
     assert step == max(metrics(tmp_path / "stopped")) >= 2
-    launch(tmp_path / "straight", *settings, f"steps={step}")
+    forks.launch(tmp_path / "straight", *settings, f"steps={step}")
     assert same_weights(tmp_path / "stopped", tmp_path / "straight")
 
 
@@ -51,13 +51,11 @@ def test_twenty_kills_change_nothing(tmp_path):
         except FileNotFoundError:
             return 0
 
-    forks = multiprocessing.get_context("forkserver")  # Twenty imports of the libraries would take minutes.
-    forks.set_forkserver_preload(["craft.training", "transformers.models.qwen2.modeling_qwen2"])
     run(tmp_path / "straight", *settings)
     pace = metrics(tmp_path / "straight")[40]["time/step"]
     for kill in range(20):
         opened = written(config)
-        process = forks.Process(target=run, args=(folder, *settings, "ckpt_path=last"))
+        process = forks.FORKS.Process(target=run, args=(folder, *settings, "ckpt_path=last"))
         process.start()
         while written(config) <= opened or (kill % 5 and written(saving) <= written(config)):
             assert process.is_alive()
@@ -70,7 +68,7 @@ def test_twenty_kills_change_nothing(tmp_path):
         mid_save += saving.exists()
     assert mid_save and checkpoint(folder)["global_step"] > 5
 
-    launch(folder, *settings, "ckpt_path=last")
+    forks.launch(folder, *settings, "ckpt_path=last")
     assert same_weights(folder, tmp_path / "straight")
     assert untimed(metrics(folder)) == untimed(metrics(tmp_path / "straight"))
     assert all(records(folder, step) == records(tmp_path / "straight", step) for step in range(1, 41))

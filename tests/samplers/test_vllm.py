@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 
+import forks
 import pytest
 import requests
 from support import Parity, checkpoint, finish, free_port, launch, metrics, records, run, start
@@ -37,13 +38,13 @@ def assert_agreement(folder, steps=3, within=1e-3):
     ids=["ddp", "tensor_parallel", "lora"],
 )
 def test_sampler_and_trainer_agree_after_updates(changes, quick, on_device, tmp_path):
-    launch(tmp_path, *quick, *TRAINING, *changes, *on_device)
+    forks.launch(tmp_path, *quick, *TRAINING, *changes, *on_device)
     assert_agreement(tmp_path)
 
 
 def test_sft_is_evaluated_with_the_weights_that_it_made(quick, on_device, tmp_path):
     settings = [*quick, *on_device, "method=sft", "env._target_=support.Tutored", "evaluation.temperature=0"]
-    launch(tmp_path / "vllm", *settings, *TRAINING)
+    forks.launch(tmp_path / "vllm", *settings, *TRAINING)
     run(tmp_path / "plain", *settings, "steps=3", "rollout.temperature=0.6")
     outcomes = [
         (tmp_path / name / f"evaluations/step_00000{step}.json").read_text()
@@ -118,7 +119,7 @@ def test_the_main_job_with_a_real_model_and_real_games(real_data, smollm2, on_de
 def test_a_server_of_an_exported_model_follows_training_and_its_death_is_named(
     quick, on_device, tmp_path, monkeypatch
 ):
-    launch(tmp_path / "first", *quick, "steps=1")
+    run(tmp_path / "first", *quick, "steps=1")
     main(["export", f"ckpt_path={tmp_path}/first/checkpoints/last.ckpt", f"out={tmp_path}/model"])
     port = free_port()
     url = f"http://127.0.0.1:{port}"
