@@ -23,7 +23,7 @@ _ENOUGH_SIBLINGS, _ENOUGH_HINTED = 150, 48
 
 def cut_games(experiment: Experiment) -> Iterator[Finding]:
     own, ours = experiment.env.turn_limit, experiment.settings.rollout.max_turns
-    if own is not None and own > ours:
+    if isinstance(own, int) and own > ours:
         yield Finding(
             "games_cut_short",
             f"The game allows {own} turns, and rollout.max_turns={ours} cuts it short. To play it whole, "

@@ -65,6 +65,10 @@ class CraftModule(lightning.LightningModule):
         self.method_memory: Memory = {}
         self.callback_lr: float | None = None
         """The learning rate, once a callback has taken it over from the config."""
+        self.half_updated = False
+        """Whether the weights hold some of a step's updates."""
+        self._weights_only: Path | None = None
+        """The checkpoint whose weights `validate` has loaded without their optimiser."""
 
     def training_step(self, batch: Rollouts) -> None:
         started, experiment = time.perf_counter(), self.experiment
@@ -81,7 +85,7 @@ class CraftModule(lightning.LightningModule):
             batch.metrics["hinted/episodes"] = len(batch.written_by("hinted"))
         batch.metrics |= {"controller/lambda": used.lam, "controller/mu": used.mu}
         batch.metrics |= step_costs(self.scorer, batch.turns, batch.metrics["time/rollout"], started)
-        self.step = used.step
+        self.step, self.half_updated = used.step, False
         set_global_step(self.trainer, self.step)
         self._schedule_learning_rate()
         self.log_dict({k: float(v) for k, v in (batch.metrics | {"step": self.step}).items()}, batch_size=1)
@@ -129,6 +133,9 @@ class CraftModule(lightning.LightningModule):
         self.skipped_in_a_row = update.skipped_in_a_row
         return metrics
 
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        self.half_updated = True
+
     @property
     def _next_lr(self) -> float:
         return (
@@ -160,7 +167,8 @@ class CraftModule(lightning.LightningModule):
         self.evaluations.setdefault(self.step, {}).update(batch.metrics)
 
     def on_validation_epoch_end(self) -> None:
-        self.evaluated_step = self.step
+        if self.trainer.state.fn == "fit":  # Only then does it reach the run's folder.
+            self.evaluated_step = self.step
         self.log_dict(self.evaluations[self.step] | {"step": float(self.step)})
         if self.trainer.sanity_checking:  # The evaluation before training, which Lightning would not log.
             for logger in self.trainer.loggers:
@@ -171,15 +179,19 @@ class CraftModule(lightning.LightningModule):
         return trainer_arguments(self.experiment)
 
     def configure_callbacks(self) -> list[lightning.Callback]:
-        """Lightning's first call, so it is also where the module meets its Trainer."""
+        """Meet the Trainer, in the first call that it makes. Returned callbacks would be put last."""
         is_new = self.run.logger not in self.trainer.loggers
         adopt(self.trainer, self.experiment, is_new)
         if is_new:
-            self.attachments.attach(self.trainer)
-        return [self.controller] if self.controller else []
+            self.attachments.attach(self.trainer, [self.controller] if self.controller else [])
+        return []
 
     def setup(self, stage: str) -> None:
         run, experiment = self.run, self.experiment
+        if getattr(self.trainer.datamodule, "player", self.player) is not self.player:  # type: ignore[attr-defined]
+            raise CraftError(
+                "This DataModule was built with another module. Use the two that one craft.build returned."
+            )
         # Each rank has named the folder by its own clock.
         run.path, run.id = self.trainer.strategy.broadcast((run.path, run.id))
         if stage == "fit":
@@ -235,11 +247,30 @@ class CraftModule(lightning.LightningModule):
             move_moments(self._optimizer, torch.device("cpu"))
         return self.policy
 
-    def on_fit_start(self) -> None:
-        if self.step < self.run.start_step:
+    def _require_whole_step(self) -> None:
+        if self.half_updated:
             raise CraftError(
-                f"The overrides name a checkpoint. Also give fit ckpt_path={str(self.run.resume_from)!r}."
+                f"Step {self.step + 1} is only partly applied. Go on from a checkpoint, with ckpt_path."
             )
+
+    def _require_named_checkpoint(self) -> None:
+        if self.step == 0 < self.run.start_step and self.trainer.ckpt_path is None:
+            stage = "fit" if self.trainer.state.fn == "fit" else "validate"
+            raise CraftError(
+                f"The overrides name a checkpoint. Also give {stage} ckpt_path='{self.run.resume_from}'."
+            )
+
+    def on_validation_start(self) -> None:
+        self._require_named_checkpoint()
+
+    def on_fit_start(self) -> None:
+        self._require_named_checkpoint()
+        self._require_whole_step()
+        if path := self._weights_only:
+            raise CraftError(
+                f"validate has loaded weights without their optimiser. Give fit ckpt_path={str(path)!r}."
+            )
+        self.run.check_steps()
         self.run.begin(self.step, self.attachments.findings.found)
         for logger in self.trainer.loggers:
             logger.log_hyperparams(self.run.config)
@@ -258,9 +289,12 @@ class CraftModule(lightning.LightningModule):
         self.player.rest()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._require_whole_step()
         self.player.rest()  # Gathering shards takes room.
         self._notice_callback_lr()
         del checkpoint["loops"]
+        if self._weights_only:
+            checkpoint.pop("optimizer_states", None)
         gather_tensors(checkpoint, self, keep=self.trainer.is_global_zero)
         checkpoint["epoch"] = checkpoint["global_step"] = self.step
         checkpoint["callbacks"] = loadable_states(checkpoint.get("callbacks", {}))
@@ -282,6 +316,7 @@ class CraftModule(lightning.LightningModule):
             raise CraftError(f"{path} was trained from another model, or with other LoRA settings.")
         self.load_weights(checkpoint, with_teacher=fitting)
         self.step, self._optimizer = checkpoint["global_step"], None
+        self.half_updated, self._weights_only = False, None if fitting else path
         resume_loops(self.trainer, self.step)
         for key in _RESUMED:
             setattr(self, key, checkpoint["craft"].get(key, getattr(self, key)))

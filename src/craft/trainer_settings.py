@@ -97,8 +97,8 @@ def _take_evaluation(trainer: Trainer, experiment: Experiment) -> None:
 
 
 def _take_steps(trainer: Trainer, experiment: Experiment) -> None:
-    if limits := [limit for limit in (trainer.max_epochs, trainer.max_steps) if limit and limit > 0]:
-        experiment.override({"steps": min(limits)})
+    if limits := [limit for limit in (trainer.max_epochs, trainer.max_steps) if limit not in (None, -1)]:
+        experiment.override({"steps": min(filter(None, limits), default=1)})
     else:
         trainer.fit_loop.max_epochs = experiment.settings.steps
     trainer.check_val_every_n_epoch = experiment.settings.evaluation.every or experiment.settings.steps

@@ -47,6 +47,8 @@ def build(
     experiment.metrics |= metrics or {}
     run.describe(experiment.get_ready().description(), experiment.identity(run.resumed))
     run.check_resume()
+    if not resumes_later:  # Or else the Trainer decides the steps.
+        run.check_steps()
     attachments.findings.add(before_training(experiment))
     module = CraftModule(experiment, run, attachments)
     return module, RolloutDataModule(module.player)

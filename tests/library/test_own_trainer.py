@@ -70,6 +70,7 @@ def test_a_run_in_two_parts_equals_the_whole(quick, command, how):
         module, data = craft.build(*settings)
     lightning.Trainer(max_steps=3, **QUIET).fit(module, data, ckpt_path=path)
     assert has_weights_of(module, command)
+    assert "val/reward" in metrics(module.run.path)[0]
     assert [row["loss/total"] for step, row in metrics(module.run.path).items() if step] == [
         metrics(command)[step]["loss/total"] for step in (1, 2, 3)
     ]
@@ -130,6 +131,57 @@ def test_fsdp_is_not_dropped_in_silence_nor_a_trainer_used_twice(quick):
     trainer.validate(*craft.build(*quick), verbose=False)
     with pytest.raises(CraftError, match="Make a new Trainer"):
         trainer.validate(*craft.build(*quick))
+
+
+class Saves(lightning.Callback):
+    def on_train_batch_end(self, trainer, module, *_):
+        trainer.save_checkpoint(f"{trainer.global_step}.ckpt")
+
+
+def test_weights_that_validate_loads_are_not_trained_on_with_other_moments(quick, command):
+    module, data = craft.build(*quick, *CRAFT)
+    trainer = lightning.Trainer(max_epochs=3, callbacks=[Saves()], enable_checkpointing=False, **QUIET)
+    trainer.fit(module, data)
+    trainer.validate(module, data, ckpt_path="2.ckpt", verbose=False)
+    trainer.save_checkpoint("rewound.ckpt")
+    assert "optimizer_states" not in torch.load("rewound.ckpt")
+    with pytest.raises(CraftError, match="Give fit ckpt_path"):
+        trainer.fit(module, data)
+    trainer.fit(module, data, ckpt_path="2.ckpt")
+    assert has_weights_of(module, command), "the controller had moved before the user's callback saved"
+    with pytest.raises(CraftError, match="Also give validate ckpt_path"):
+        lightning.Trainer(**QUIET).validate(*craft.build(*quick, *CRAFT, "steps=1", "ckpt_path=2.ckpt"))
+
+
+class Interrupts(lightning.Callback):
+    def on_before_backward(self, trainer, module, loss):
+        if trainer.global_step:  # Within a step, it counts the updates too.
+            raise RuntimeError("on purpose")
+
+
+def test_half_a_step_is_neither_saved_nor_continued(quick):
+    module, data = craft.build(*quick, "method=grpo", "evaluation.before_training=false")
+    trainer = lightning.Trainer(max_epochs=1, callbacks=[Interrupts()], **QUIET)
+    with pytest.raises(RuntimeError, match="on purpose"):
+        trainer.fit(module, data)
+    for call in (lambda: trainer.save_checkpoint("torn.ckpt"), lambda: trainer.fit(module, data)):
+        with pytest.raises(CraftError, match="Step 1 is only partly applied"):
+            call()
+
+
+def test_two_runs_share_no_data_module_and_no_best_score(quick):
+    (module, _), (_, data) = craft.build(*quick), craft.build(*quick)
+    with pytest.raises(CraftError, match="built with another module"):
+        lightning.Trainer(max_epochs=1, **QUIET).fit(module, data)
+    brief, saver = (
+        [*quick, "method=grpo", "steps=1", "rollout.tasks_per_step=1"],
+        craft.callbacks.Checkpoints(),
+    )
+    stop = EarlyStopping("val/reward")
+    assert craft.train(*brief, "callbacks.checkpoints=null", callbacks=[saver, stop]).last_checkpoint.exists()
+    assert craft.train(*brief, "callbacks.checkpoints=null", callbacks=[saver]).last_checkpoint.exists()
+    with pytest.raises(CraftError, match="EarlyStopping has served another run"):
+        craft.train(*brief, callbacks=[stop])
 
 
 class Halve(lightning.Callback):

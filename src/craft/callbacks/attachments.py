@@ -2,6 +2,7 @@
 
 import os
 import sys
+import uuid
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -33,9 +34,11 @@ class Attachments:
 
     def __init__(self, settings: Settings, run: RunFolder, given: Sequence[Callback] = ()) -> None:
         self._run, self.findings = run, Findings()
+        self._mark = uuid.uuid4().hex
         self.callbacks = named = instantiate_all("callbacks", settings.callbacks, Callback) | _named(given)
         nodes = {name: node and _with_run_id(node, run) for name, node in settings.logger.items()}
         self.loggers = list(instantiate_all("logger", nodes, Logger).values())  # type: ignore[type-abstract]
+        self._claim(named)
         own = [callback for callback in named.values() if isinstance(callback, Checkpoints)]
         keys = Counter(
             c.state_key for c in named.values() if isinstance(c, ModelCheckpoint | EarlyStopping | Timer)
@@ -54,7 +57,14 @@ class Attachments:
                 check_interval(name, callback)
                 _place(name, callback, run, own)
 
-    def attach(self, trainer: Trainer) -> None:
+    def _claim(self, named: dict[str, Callback]) -> None:
+        """These keep their best scores, files and clocks, which must not pass from run to run."""
+        for callback in named.values():
+            remembers = isinstance(callback, ModelCheckpoint | EarlyStopping | Timer)
+            if remembers and vars(callback).setdefault("craft_run", self._mark) != self._mark:
+                raise CraftError(f"This {type(callback).__name__} has served another run. Make a new one.")
+
+    def attach(self, trainer: Trainer, first: Sequence[Callback]) -> None:
         """Checkpoints and the progress bar are the Trainer's own affair, so they are not added."""
         given: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
         if any(isinstance(callback, CallbackTiming) for callback in given):
@@ -69,11 +79,12 @@ class Attachments:
             or not (isinstance(callback, Checkpoints | Progress) or type(callback) in ours)
         }
         named |= _named([callback for callback in given if callback not in named.values()])
+        self._claim(named)
         # The run's own checkpoint comes last, to hold the others' states.
         own = [callback for callback in named.values() if isinstance(callback, Checkpoints)]
         others = [callback for callback in named.values() if callback not in own]
         others.sort(key=lambda callback: isinstance(callback, Checkpoint))
-        always = [StopOnSignal(), TaskOutcomes(), AdviseOnMemory(), self.findings]
+        always = [StopOnSignal(), *first, TaskOutcomes(), AdviseOnMemory(), self.findings]
         trainer.callbacks = [*always, *others, CallbackTiming(named, own), *own]  # type: ignore[attr-defined]
         self._run.logger.save_dir = trainer.default_root_dir
         trainer.loggers = [*trainer.loggers, self._run.logger, *self.loggers]

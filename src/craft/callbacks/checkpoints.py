@@ -29,6 +29,9 @@ class Checkpoints(Checkpoint):
         """Set to have this step saved, whatever `every` says."""
         self._saved: tuple[int, int | None] | None = None
 
+    def setup(self, trainer: Trainer, pl_module: "CraftModule", stage: str) -> None:
+        self.due, self._saved = False, None
+
     def on_train_epoch_end(self, trainer: Trainer, pl_module: "CraftModule") -> None:
         step = pl_module.step
         keep = self.keep_every and step % self.keep_every == 0

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ModelCheckpoint, Timer
+from lightning.pytorch.callbacks.early_stopping import EarlyStoppingReason
 from torch import Tensor
 
 from craft.callbacks.checkpoints import Checkpoints
@@ -87,7 +88,6 @@ class CallbackTiming(Checkpoint):
         for saver in self._rescuers:
             vars(saver).update(on_exception=None)
         self._logged_step: int | None = None
-        self._updated_from: int | None = None
 
     def state_dict(self) -> dict[str, list[str]]:
         return {"due": due} if (due := [part.name for part in self._parts if part.due]) else {}
@@ -122,6 +122,8 @@ class CallbackTiming(Checkpoint):
 
     def on_train_start(self, trainer: Trainer, pl_module: "CraftModule") -> None:
         self._logged_step, self._memory = pl_module.step, deepcopy(pl_module.method_memory)
+        for stopper in trainer.early_stopping_callbacks:  # A second fit goes on past its verdict.
+            stopper.stopping_reason = EarlyStoppingReason.NOT_STOPPED
         for saver in self._savers:
             private.remember_last(saver)
         for part in self._parts:
@@ -130,9 +132,6 @@ class CallbackTiming(Checkpoint):
     def on_train_epoch_start(self, trainer: Trainer, pl_module: "CraftModule") -> None:
         for part in self._parts:
             part.stale = trainer.callback_metrics.get(part.callback.monitor or "")
-
-    def on_before_optimizer_step(self, trainer: Trainer, pl_module: "CraftModule", optimizer: object) -> None:
-        self._updated_from = pl_module.step
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: "CraftModule", outputs: object, batch: object, batch_idx: int
@@ -171,7 +170,7 @@ class CallbackTiming(Checkpoint):
                 continue
             part.due, part.acted_at = False, time.monotonic()
             if isinstance(callback, ModelCheckpoint):
-                if private.save_if_among_best(callback, trainer):
+                if not trainer.fast_dev_run and private.save_if_among_best(callback, trainer):
                     # Or a killed job would come back with a list of best files that no longer holds.
                     for checkpoints in self._own:
                         checkpoints.due = True
@@ -196,7 +195,7 @@ class CallbackTiming(Checkpoint):
     def on_exception(self, trainer: Trainer, pl_module: "CraftModule", exception: BaseException) -> None:
         if not self._rescuers or self._logged_step is None or not pl_module.step:
             return
-        if self._updated_from == pl_module.step:
+        if pl_module.half_updated:
             log.warning(
                 "save_on_exception saves nothing: step %d is only partly applied.", pl_module.step + 1
             )

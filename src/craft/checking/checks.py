@@ -147,6 +147,7 @@ class Checks(DataChecks):
             return "skip", "needs the base model's weights"
         self._run.describe(self._experiment.description(), self._experiment.identity(self._run.resumed))
         self._run.check_resume()
+        self._run.check_steps()
         return "ok", f"from step {self._run.start_step}"
 
     def _disk(self) -> Result:

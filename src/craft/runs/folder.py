@@ -95,7 +95,7 @@ class RunFolder:
         return run
 
     def resume(self, path: Path, checkpoint: Mapping[str, Any]) -> None:
-        if "optimizer_states" not in checkpoint:
+        if not checkpoint.get("optimizer_states"):
             raise CraftError(f"{path} holds weights only, so training cannot resume from it.")
         self.resume_from, self.resumed, self.start_step = path, checkpoint["craft"], checkpoint["global_step"]
 
@@ -106,7 +106,7 @@ class RunFolder:
             if (newest["craft"]["id"], newest["global_step"]) != (self.resumed.get("id"), self.start_step):
                 raise CraftError(
                     f"{self.path} already holds a run, at step {newest['global_step']}. "
-                    "Add ckpt_path=last to continue it, or choose another run_dir."
+                    f"Add ckpt_path={self.last_checkpoint} to continue it, or choose another run_dir."
                 )
             self.id = self.resumed["id"]
 
@@ -123,13 +123,13 @@ class RunFolder:
                 f"Cannot resume from {self.resume_from}: {'; '.join(changed)}. Give the overrides that "
                 "the run began with, or start anew from its weights with `craft export` and model.path."
             )
-        if config["steps"] < self.start_step:
-            raise CraftError(
-                f"{self.resume_from} is at step {self.start_step}, past steps={config['steps']}."
-            )
         for change in differences(upgraded_config(self.resumed["config"]), config):
             if not change.startswith(_FREE_TO_CHANGE):
                 log.warning("Since the checkpoint: %s.", change)
+
+    def check_steps(self) -> None:
+        if (steps := self.config["steps"]) < self.start_step:
+            raise CraftError(f"{self.resume_from} is at step {self.start_step}, past steps={steps}.")
 
     def lock(self) -> None:
         """On the first rank only."""
