@@ -105,7 +105,7 @@ update:
   old_logp: trainer # or sampler
   importance_cap: null
   max_skipped_updates: 3
-  offload: auto # or none, idle, all
+  offload: auto # or none, idle, moments, all
   keep_gathered: auto # or true, false: FSDP keeps whole weights between micro-batches
 
 # What the environment's baseline sets for every method.

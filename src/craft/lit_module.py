@@ -22,7 +22,7 @@ from craft.errors import CraftError
 from craft.experiment import Experiment
 from craft.learning.costs import step_costs
 from craft.learning.credit import credit_turns
-from craft.learning.gradients import move_moments
+from craft.learning.gradients import HostAdamW, move_moments
 from craft.learning.models import Models
 from craft.learning.scoring import score_turns
 from craft.learning.update import Update
@@ -69,6 +69,7 @@ class CraftModule(lightning.LightningModule):
     def training_step(self, batch: Rollouts) -> None:
         started, experiment = time.perf_counter(), self.experiment
         self.player.rest()
+        self._rest_moments()  # A step of scripted replies has woken no sampler.
         if batch.turns:
             batch.metrics |= self.score(batch) | self._update(batch.episodes)
         used = self._coefficients
@@ -225,15 +226,19 @@ class CraftModule(lightning.LightningModule):
                 self.experiment.settings.update.weight_decay,
             )
             self._scheduled_lr = self._next_lr
+            adamw = HostAdamW if self.scorer.plan.offload == "moments" else torch.optim.AdamW
             # The default kernels on a GPU would hold a second copy of the moments.
-            self._optimizer = torch.optim.AdamW(parameters, self._next_lr, weight_decay=decay, fused=True)
+            self._optimizer = adamw(parameters, self._next_lr, weight_decay=decay, fused=True)
         self._schedule_learning_rate()
         return self._optimizer
 
     def _make_room_for_sampler(self) -> Policy:
-        if self.scorer.plan.offload == "idle" and self._optimizer:
-            move_moments(self._optimizer, torch.device("cpu"))
+        self._rest_moments()
         return self.policy
+
+    def _rest_moments(self) -> None:
+        if self.scorer.plan.offload in ("idle", "moments") and self._optimizer:
+            move_moments(self._optimizer, torch.device("cpu"))
 
     def on_fit_start(self) -> None:
         if self.step < self.run.start_step:

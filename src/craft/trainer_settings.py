@@ -83,7 +83,10 @@ def _take_hardware(trainer: Trainer, experiment: Experiment) -> None:
     hardware = Hardware.find(experiment.settings.trainer.model_copy(update=given))
     if hardware != experiment.hardware:
         experiment.override({"trainer": given})
-        experiment.hardware = hardware
+        chosen, experiment.hardware = experiment.sampler_node, hardware
+        if experiment.sampler_node != chosen:  # `sampler=auto` follows the devices.
+            del experiment.sampler
+        experiment.check_machine()
         experiment.check_sampler()
     if not on_gpu and hardware.strategy != "fsdp":  # Its buffers would leave gaps of gigabytes.
         keep_freed_memory()

@@ -6,7 +6,7 @@ import torch
 from craft.cluster.hardware import Hardware
 from craft.cluster.ranks import Ranks
 from craft.planning import host_memory
-from craft.planning.memory import Capacity
+from craft.planning.fit import Capacity
 
 GIB = 2**30
 V1 = "5:cpu,cpuacct:/other\n4:memory:/docker/abc\n0::/\n"

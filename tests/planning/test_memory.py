@@ -11,7 +11,7 @@ from craft.config import compose
 from craft.experiment import Experiment
 from craft.learning.models import Models
 from craft.planning.estimate import GIB, Workload
-from craft.planning.memory import USABLE, Capacity, Fit
+from craft.planning.fit import USABLE, Capacity, Fit
 from craft.planning.shape import Shape
 
 _spec = importlib.util.spec_from_file_location("memory_estimate", ROOT / "benchmarks/memory_estimate.py")

@@ -85,6 +85,14 @@ def test_tensor_parallelism_with_cuda_graphs_and_a_cache_that_evicts(compiling, 
     assert max(metrics(tmp_path)[step]["sampler/logp_gap"] for step in range(1, 4)) < 0.05
 
 
+@pytest.mark.gpu
+@pytest.mark.parametrize("v2", ["0", "1"])
+def test_both_model_runners_follow_the_trainer_through_sleep(v2, quick, tmp_path):
+    hardware = ["trainer=gpu", "trainer.precision=32-true", "update.offload=moments"]
+    launch(tmp_path, *quick, *TRAINING, *hardware, env={"VLLM_USE_V2_MODEL_RUNNER": v2})
+    assert_agreement(tmp_path)
+
+
 def test_the_main_job_with_a_real_model_and_real_games(real_data, smollm2, on_device, tmp_path):
     settings = [
         "experiment=alfworld_qwen3b",

@@ -55,3 +55,15 @@ def test_the_families_without_an_output_layer_have_none():
 
     for file in ("gemma2", "gemma3n", "commandr", "cohere2_moe"):
         assert "self.lm_head" not in Path(models.__file__).with_name(f"{file}.py").read_text()
+
+
+def test_the_gpus_runner_reloads_as_the_cpus_does():
+    """A GPU gets the V2 model runner, and a CPU without Triton's backend gets V1."""
+    from vllm.model_executor.model_loader.reload import inplace
+    from vllm.v1.worker import gpu_model_runner as first
+    from vllm.v1.worker.gpu import model_runner as second
+
+    assert first.reload_weights is second.reload_weights is inplace.reload_weights
+    v1, v2 = first.GPUModelRunner.reload_weights, second.GPUModelRunner.reload_weights
+    assert list(inspect.signature(v1).parameters) == list(inspect.signature(v2).parameters)
+    assert "self.reset_lora_state()" in inspect.getsource(v2)

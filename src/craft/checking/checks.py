@@ -1,6 +1,5 @@
 """The work of `craft check`: the steps by which a run starts, each reported, and none ending the rest."""
 
-import importlib.util
 import os
 import shutil
 from collections.abc import Iterator
@@ -12,15 +11,18 @@ from craft.callbacks.attachments import Attachments
 from craft.checking.data_checks import DataChecks, Result, Verdict
 from craft.cluster.hardware import Hardware
 from craft.cluster.ranks import Ranks
+from craft.config.settings import AUTO_SAMPLER
 from craft.diagnosis import before_training
 from craft.errors import CraftError
 from craft.experiment import Experiment
 from craft.planning.estimate import GIB, Workload
-from craft.planning.memory import Capacity, Fit
+from craft.planning.fit import Capacity
+from craft.planning.memory import choose_strategy, explain
 from craft.planning.shape import Shape
 from craft.policy.families import why_no_sharing
 from craft.runs.folder import RunFolder
-from craft.samplers.vllm import VllmSampler
+from craft.samplers.choice import why_slow
+from craft.samplers.vllm import VllmSampler, is_installed
 
 SKILL_TOKENS = 1024
 """Allowed for skills where there are no tasks to look them up for."""
@@ -102,9 +104,11 @@ class Checks(DataChecks):
             f"{hardware.nodes} x {len(hardware.devices)} {'GPU' if hardware.on_gpu else 'CPU process'}, "
             f"strategy {hardware.strategy}, passes in {str(hardware.dtype).removeprefix('torch.')}"
         )
-        if not hardware.on_gpu and trainer.accelerator != "cpu":
-            return "warn", f"{text}\nPyTorch sees no GPU. To plan for some, add --gpu-memory GIB."
-        return "ok", text + (f" (planned, {self._gpu_memory:g} GiB each)" if planned else "")
+        text += f" (planned, {self._gpu_memory:g} GiB each)" if planned else ""
+        if slow := why_slow(self._settings, hardware):
+            planning = "" if hardware.on_gpu else " To plan for GPUs, add --gpu-memory GIB."
+            return "warn", f"{text}\n{slow}{planning}"
+        return "ok", text
 
     def _model(self) -> Result:
         model, source = self._settings.model, self._experiment.source
@@ -126,14 +130,15 @@ class Checks(DataChecks):
         return ("ok", text) if self._experiment.teacher else None
 
     def _sampler(self) -> Result:
-        sampler = self._experiment.sampler
         if "hardware" not in self._passed:
+            if self._settings.sampler.get("_target_") != AUTO_SAMPLER:
+                _ = self._experiment.sampler  # Its arguments can still be checked.
             return "skip", "needs the hardware"
-        absent = isinstance(sampler, VllmSampler) and importlib.util.find_spec("vllm") is None
-        if self._gpu_memory and absent and self._experiment.hardware.ranks % sampler.tensor_parallel == 0:  # type: ignore[attr-defined]
-            sampler.check_model(self._experiment.source)
-            return "warn", "vLLM is not installed here. The planned machine needs it."
+        sampler = self._experiment.sampler
+        sampler.check_machine(self._experiment.hardware)
         self._experiment.check_sampler()
+        if isinstance(sampler, VllmSampler) and not is_installed():
+            return "warn", "vLLM is not installed here. The planned machine needs it."
         return "ok", type(sampler).__name__
 
     def _findings(self) -> Result | None:
@@ -175,9 +180,11 @@ class Checks(DataChecks):
             capacity = Capacity(self._gpu_memory * GIB, None)
         else:
             capacity = Capacity.find(workload.hardware, Ranks())
-        fit = Fit.choose(workload, capacity)
-        plan, problem = fit.plan, fit.problem()
+        fit = choose_strategy(self._experiment, workload, capacity)
+        plan, problem = fit.plan, explain(fit, self._experiment)
         head = f"{plan}, prompts of {workload.prompt_tokens:,} tokens"
+        if fit.workload.hardware != workload.hardware:
+            head = f"trainer.strategy=fsdp, {head}"
         if capacity.gpu and isinstance(workload.sampler, VllmSampler):
             head += f", vLLM takes {plan.sampler_fraction:.2f} of each GPU in rollouts"
         lines = [head, f"{'GiB':<10} {'each GPU' if capacity.gpu else 'process':>8} {'node RAM':>9}"]
@@ -188,7 +195,8 @@ class Checks(DataChecks):
             lines.append(f"{phase:<10} {need:>8} {host / GIB:9.1f}  {listed}".rstrip())
         if not problem:
             return "ok", "\n".join(lines)
-        return "warn" if self._rehearsing else "FAIL", "\n".join([*lines, problem])  # A rehearsal will tell.
+        rehearsal_tells = self._rehearsing and not fit.is_hopeless
+        return "warn" if rehearsal_tells else "FAIL", "\n".join([*lines, problem])
 
 
 def _gib(size: float) -> str:

@@ -27,7 +27,8 @@ from craft.errors import CraftError
 from craft.experiment import Experiment
 from craft.lit_module import CraftModule
 from craft.planning.estimate import GIB, Workload
-from craft.planning.memory import USABLE, Capacity, Fit
+from craft.planning.fit import USABLE, Capacity, Fit
+from craft.planning.memory import fit_to_machine
 from craft.planning.projection import Projection
 from craft.planning.remedies import PHASES, remedies
 from craft.policy.model import Policy
@@ -172,7 +173,7 @@ class _Rehearsal(Callback):
 
 def rehearse(config: DictConfig) -> Iterator[tuple[str, Verdict, str]]:
     """Every rank calls it, and the first gets the reports. Loggers and the run's callbacks stay out."""
-    experiment = Experiment.from_config(config)
+    experiment = Experiment(config).get_ready(before_download=fit_to_machine)
     settings, workload = experiment.settings, Workload.of(experiment)
     yield "versions", "ok", "\n".join(versions(experiment.hardware.devices[0]))
 

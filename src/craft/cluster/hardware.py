@@ -1,12 +1,17 @@
 """What the `trainer` settings come to on this machine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 
 from craft.cluster.toolchain import check_toolchain
 from craft.config.settings import TrainerSettings
 from craft.errors import CraftError
+
+
+def has_bfloat16(gpu: torch.device) -> bool:
+    """Ampere and later. Read from the properties, which opens no CUDA context on another rank's device."""
+    return torch.cuda.get_device_properties(gpu).major >= 8
 
 
 @dataclass(frozen=True)
@@ -19,9 +24,12 @@ class MemoryPlan:
     micro_batch_tokens: int
     gathered: tuple[str, ...]
     """Of `scoring` and `update`, those in which FSDP keeps a model whole between micro-batches."""
+    sampler_rows: int | None = None
+    """For the transformers sampler, where `sampler.max_batch` rows do not fit."""
 
     def __str__(self) -> str:
         text = f"update.offload={self.offload}, update.micro_batch_tokens={self.micro_batch_tokens}"
+        text += f", sampler.max_batch={self.sampler_rows}" if self.sampler_rows else ""
         return text + (f", weights stay gathered in {' and '.join(self.gathered)}" if self.gathered else "")
 
 
@@ -34,6 +42,8 @@ class Hardware:
     """single, ddp or fsdp."""
     dtype: torch.dtype
     """What forward passes compute in. Trained weights and their optimiser state are always float32."""
+    planned: bool = field(default=False, compare=False)
+    """Another machine, which is taken to have all that the run would install."""
 
     @property
     def ranks(self) -> int:
@@ -64,7 +74,7 @@ class Hardware:
         strategy: str = settings.strategy
         if strategy == "auto":
             strategy = "ddp" if len(devices) * settings.num_nodes > 1 else "single"
-        # Read from the properties, which opens no CUDA context on another rank's device.
-        has_bf16 = on_gpu and (planned_gpus > 0 or torch.cuda.get_device_properties(devices[0]).major >= 8)
+        has_bf16 = on_gpu and (planned_gpus > 0 or all(map(has_bfloat16, devices)))
         mixed = settings.precision == "bf16-mixed" or (settings.precision == "auto" and has_bf16)
-        return cls(devices, settings.num_nodes, strategy, torch.bfloat16 if mixed else torch.float32)
+        dtype = torch.bfloat16 if mixed else torch.float32
+        return cls(devices, settings.num_nodes, strategy, dtype, planned=planned_gpus > 0)

@@ -7,6 +7,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from craft.config.composing import flatten
+from craft.config.settings import AUTO_SAMPLER, TRANSFORMERS_SAMPLER, VLLM_SAMPLER
 
 log = logging.getLogger(__name__)
 
@@ -37,13 +38,23 @@ _ADDED_TO_ENV: dict[str, Mapping[str, object]] = {
     f"{_SHOP}WebShop": {"penalise_chinese": False, "train_on_test": False},
     f"{_SHOP}ToyShop": {"penalise_chinese": False},
 }
+# `sampler=auto` once stored its choice without arguments.
+_ADDED_TO_SAMPLER: dict[str, Mapping[str, object]] = {
+    TRANSFORMERS_SAMPLER: {"max_batch": 64},
+    VLLM_SAMPLER: {"tensor_parallel": 1, "memory_fraction": None, "engine": {}},
+}
+
+
+def _added_to(node: object, added: Mapping[str, Mapping[str, object]]) -> Mapping[str, object]:
+    return added.get(str(node.get("_target_")), {}) if isinstance(node, dict) else {}
 
 
 def upgraded_config(stored: Mapping[str, Any]) -> dict[str, Any]:
     """A run's stored config, with the keys that it lacks."""
-    env, config = stored.get("env"), dict(stored)
-    for_env = _ADDED_TO_ENV.get(str(env.get("_target_")), {}) if isinstance(env, dict) else {}
-    for name, added in (*_ADDED.items(), ("env", for_env)):
+    config = dict(stored)
+    for_env = _added_to(stored.get("env"), _ADDED_TO_ENV)
+    for_sampler = _added_to(stored.get("sampler"), _ADDED_TO_SAMPLER)
+    for name, added in (*_ADDED.items(), ("env", for_env), ("sampler", for_sampler)):
         if isinstance(own := stored.get(name, {}), dict):
             config[name] = {**added, **own}
     return config
@@ -65,7 +76,20 @@ def held_settings(config: DictConfig, entry: Mapping[str, Any]) -> dict[str, Any
     }
 
 
+def _hold_vllm_in_float32(config: DictConfig, entry: Mapping[str, Any]) -> None:
+    """`sampler=auto` once took vLLM for float32 passes too."""
+    stored = flatten(entry.get("config", {}))
+    had_vllm = stored.get("sampler._target_") == VLLM_SAMPLER
+    in_float32 = config.trainer.precision == stored.get("trainer.precision") in ("32-true", 32)
+    left_open = config.sampler.get("_target_") == AUTO_SAMPLER and config.trainer.accelerator != "cpu"
+    if had_vllm and in_float32 and left_open:
+        log.info("The sampler stays vLLM, as it was when this run began.")
+        own = {key: config.sampler[key] for key in _ADDED_TO_SAMPLER[VLLM_SAMPLER]}
+        config.sampler = {"_target_": VLLM_SAMPLER, **own}
+
+
 def hold_settings(config: DictConfig, entry: Mapping[str, Any]) -> None:
+    _hold_vllm_in_float32(config, entry)
     for key, had in held_settings(config, entry).items():
         log.info("%s stays %s, as it was when this run began.", key, had)
         OmegaConf.update(config, key, had)

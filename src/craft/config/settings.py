@@ -22,6 +22,9 @@ Share = Annotated[float, Field(ge=0, le=1)]
 HintPlace = Literal["message", "before_template", "earlier_turn"]
 Node = dict[str, Any]
 """A `_target_` and its arguments, which that class checks."""
+AUTO_SAMPLER = "auto"
+TRANSFORMERS_SAMPLER = "craft.samplers.transformers.TransformersSampler"
+VLLM_SAMPLER = "craft.samplers.vllm.VllmSampler"
 
 
 class Section(BaseModel):
@@ -114,7 +117,7 @@ class UpdateSettings(Section):
     old_logp: Literal["trainer", "sampler"]
     importance_cap: Annotated[float, Field(ge=1)] | None
     max_skipped_updates: PositiveInt
-    offload: Literal["auto", "none", "idle", "all"]
+    offload: Literal["auto", "none", "idle", "moments", "all"]
     keep_gathered: bool | Literal["auto"]
 
     @model_validator(mode="after")

@@ -1,7 +1,8 @@
 """Gradient and optimiser-state handling that is the same for whole and for sharded parameters."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import nn
@@ -29,5 +30,27 @@ def clip_gradients(parameters: Sequence[nn.Parameter], max_norm: float, ranks: R
 
 def move_moments(optimizer: Optimizer, device: torch.device) -> None:
     for moments in optimizer.state.values():
-        for name in moments.keys() - {"step"}:
-            moments[name] = moments[name].to(device)
+        _move(moments, device)
+
+
+def _move(moments: dict[str, Any], device: torch.device) -> None:
+    for name in moments.keys() - {"step"}:
+        moments[name] = moments[name].to(device)
+
+
+class HostAdamW(torch.optim.AdamW):
+    """The same update. The moments rest in RAM, and come to the device for one weight at a time."""
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = closure() if closure else None
+        (group,) = self.param_groups
+        weights = group["params"]
+        try:
+            for weight in (weight for weight in weights if weight.grad is not None):
+                group["params"] = [weight]
+                _move(self.state[weight], weight.device)
+                super().step()
+                _move(self.state[weight], torch.device("cpu"))
+        finally:
+            group["params"] = weights
+        return loss

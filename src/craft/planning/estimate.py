@@ -12,7 +12,7 @@ from craft.planning.lengths import ends_after_one_turn, longest_known_prompt
 from craft.planning.shape import Shape
 from craft.policy.batching import MAX_SHARING
 from craft.samplers import Sampler
-from craft.samplers.transformers import TransformersSampler
+from craft.samplers.transformers import PREFILL_TOKENS, TransformersSampler
 from craft.samplers.vllm import BATCH_LIMITS, VllmSampler
 
 GIB = 2**30
@@ -57,6 +57,8 @@ class Workload:
     sized: int = MICRO_BATCH_TOKENS
     """What `update.micro_batch_tokens=auto` stands for."""
     gathered: tuple[str, ...] = ()
+    sampler_rows: int | None = None
+    """Fewer than `sampler.max_batch`."""
     one_turn: bool = False
     known_prompt_tokens: int | None = None
     """The longest prompt with its hint, where the tasks tell."""
@@ -80,7 +82,7 @@ class Workload:
     def estimate(self, offload: str) -> MemoryEstimate:
         working = {"rollout": self._rollout()}
         if self.training:
-            working |= {"scoring": self._scoring(), "update": self._update(), "checkpoint": {}}
+            working |= {"scoring": self._scoring(), "update": self._update(offload), "checkpoint": {}}
         if self.training and self._sharded:
             working["checkpoint"] = {"gathered weights": 4 * self.shape.largest}
         on_gpu, ranks_here = self.hardware.on_gpu, len(self.hardware.devices)
@@ -191,9 +193,10 @@ class Workload:
             "DDP buckets": self.training * 4 * self.shape.trained * (self.hardware.strategy == "ddp"),
         }
         away = set(state) if offload == "all" else set()
-        if offload == "idle":
-            # A checkpoint may follow the update at once, before the moments have left.
-            away |= {"moments"} if phase in ("rollout", "scoring") else set()
+        if offload in ("idle", "moments"):
+            # A checkpoint may follow the update before the moments have left. A resume loads them here too.
+            needed = ("update", "checkpoint") if offload == "idle" else ("checkpoint",)
+            away |= {"moments"} if phase not in needed else set()
             away |= {"reference"} if phase != "scoring" or self._sharded else set()
             away |= {"teacher"} if "reference" in away or self._teaches("ema") else set()
         if self._sharded and isinstance(self.sampler, TransformersSampler):
@@ -245,19 +248,28 @@ class Workload:
             return {"gathered weights": sync}
         rollout, evaluated = self.settings.rollout, self.settings.evaluation.max_tasks or math.inf
         sampled = math.ceil(rollout.tasks_per_step / self.hardware.ranks) * rollout.group_size
-        rows = min(sampler.max_batch, max(self.training * sampled, evaluated / self.hardware.ranks))
-        prompts = rows * self.prompt_tokens
+        evaluated *= self.settings.evaluation.samples / self.hardware.ranks
+        rows = min(self.sampler_rows or sampler.max_batch, max(self.training * sampled, evaluated))
+        prompts, cache = rows * self.prompt_tokens, rows * self._residual_bytes * cached * self._longest
+        if shape.shares_prefixes:
+            prompts = min(prompts, max(self.prompt_tokens, PREFILL_TOKENS[self.hardware.devices[0].type]))
         return ({} if self._sharded else self._working_weights("rollout")) | {
-            "KV cache": rows * self._residual_bytes * cached * self._longest,
-            "activations": max(self._pass(prompts, prompts).layer_pass, 24 * rows * shape.vocabulary),
+            "KV cache": cache,
+            "copies of one layer's cache": 2 * cache / max(1, shape.layers),  # As rows join or leave.
+            "activations": max(self._prefill(prompts), 24 * rows * shape.vocabulary),
         }
+
+    def _prefill(self, tokens: float) -> float:
+        """An adapter copies its layer's input into float32, and its output stands beside the layer's."""
+        adapters = bool(self.settings.model.lora.rank) * (4 + self._bytes) * self.shape.mlp * tokens
+        return self._pass(tokens, tokens).layer_pass + adapters
 
     def _scoring(self) -> Parts:
         own = self._working_weights("scoring") | {"activations": self._micro_batch(self._turns).forward}
         other = replace(self, shape=self.teacher, teacher=None)._scoring() if self.teacher else {}
         return max(own, other, key=lambda parts: sum(parts.values()))
 
-    def _update(self) -> Parts:
+    def _update(self, offload: str) -> Parts:
         """The larger of two moments: in the backward pass, and at its end."""
         shape, size, settings = self.shape, self._bytes, self.settings
         # A conversation stays whole, so its mini-batch may be that much larger.
@@ -278,4 +290,6 @@ class Workload:
             "gradient buffers": (4 + max(size, 4 / self._shards)) * root if self._sharded else 8 * largest,
             "gathered weights": size * shape.parameters * ("update" in self.gathered),
         }
+        if offload == "moments":
+            end["one weight's moments"] = 8 * largest / self._shards
         return max(backward, end, key=lambda parts: sum(parts.values()))

@@ -1,162 +1,69 @@
-"""Where weights and optimiser state rest, how large a micro-batch is, and what the sampler may take."""
+"""A run's memory plan: made before its weights download, and again once all its ranks have met."""
 
 import logging
-from dataclasses import dataclass, replace
+import sys
+from dataclasses import replace
 
-import torch
-
-from craft.cluster.hardware import Hardware, MemoryPlan
+from craft.cluster.hardware import MemoryPlan
 from craft.cluster.ranks import Ranks
+from craft.errors import CraftError
 from craft.experiment import Experiment
-from craft.planning.estimate import GIB, MICRO_BATCH_TOKENS, MemoryEstimate, Workload
-from craft.planning.host_memory import host_memory
-from craft.planning.remedies import remedies
-from craft.samplers.vllm import VllmSampler
+from craft.planning.advice import advise
+from craft.planning.estimate import Workload
+from craft.planning.fit import Capacity, Fit
+from craft.planning.shape import Shape
+from craft.samplers.transformers import TransformersSampler
 
 log = logging.getLogger(__name__)
 
-USABLE = 0.92
-"""The share of a GPU that a plan may fill. The rest is for the allocator's fragments."""
-_ROOMY = 0.8
-"""Past this share, an estimate that is a quarter too low would overfill the GPU."""
-_PASSES = ("scoring", "update")
+
+def explain(fit: Fit, experiment: Experiment) -> str | None:
+    """What does not fit. On a GPU, it ends with overrides that do."""
+    problem = fit.problem()
+    if not (problem and fit.capacity.gpu):
+        return problem
+    advice = advise(fit, lambda settings: Shape.of(experiment.source.config, settings.model))
+    return f"{problem}\n{advice}"
 
 
-@dataclass(frozen=True)
-class Capacity:
-    """In bytes. None where there is no GPU, or where the host is not known."""
-
-    gpu: float | None
-    host: float | None
-
-    @classmethod
-    def find(cls, hardware: Hardware, ranks: Ranks) -> "Capacity":
-        """The smallest of all ranks', and totals, not what is free: so all ranks make the same plan."""
-        gpus = [
-            torch.cuda.get_device_properties(device).total_memory
-            for device in hardware.devices
-            if device.type == "cuda"
-        ]
-        found = ranks.gather((gpus, host_memory()))
-        return cls(min((gpu for gpus, _ in found for gpu in gpus), default=None), min(h for _, h in found))
+def _refuse_hopeless(fit: Fit, experiment: Experiment) -> None:
+    if fit.is_hopeless:
+        problem = explain(fit, experiment)
+        raise CraftError(f"The weights, gradients and optimiser state alone overfill the GPU. {problem}")
 
 
-@dataclass(frozen=True)
-class Fit:
-    """An estimate, set against a machine."""
-
-    workload: Workload
-    estimate: MemoryEstimate
-    capacity: Capacity
-
-    @classmethod
-    def choose(cls, workload: Workload, capacity: Capacity) -> "Fit":
-        """The least offload that fits the GPU; where none does, the one that comes nearest."""
-        update, sharded = workload.settings.update, workload.hardware.strategy == "fsdp"
-        gathered = _PASSES if sharded and update.keep_gathered is True else ()
-        workload = replace(workload, sized=MICRO_BATCH_TOKENS, gathered=gathered)
-        offloads: list[str] = [update.offload]
-        if offloads == ["auto"]:
-            offloads = ["none", "idle", "all"][: 3 if sharded else 2]
-        if capacity.gpu is None:
-            return cls(workload, workload.estimate(offloads[0]), capacity)
-        # Smaller micro-batches cost less than `all`, and more than `idle`.
-        loads = [replace(workload, sized=MICRO_BATCH_TOKENS // parts) for parts in (1, 2, 4)]
-        fits = [cls(load, load.estimate(offload), capacity) for offload in offloads for load in loads]
-        if len(offloads) > 1:  # `idle` costs little, so `none` is not worth a risk.
-            roomy = fits[0].estimate.peak <= _ROOMY * capacity.gpu and not fits[0]._overfull()
-            fits = fits[:1] if roomy else fits[len(loads) :]
-        nearest = min(fits, key=lambda fit: (fit.estimate.peak, sum(fit.phases.values())))
-        return next((fit._using(_ROOMY * capacity.gpu) for fit in fits if not fit._overfull()), nearest)
-
-    def _using(self, room: float) -> "Fit":
-        """Spends spare memory. Fewer micro-batches come first, as they spare the gradient's reduction too."""
-        workload, fit = self.workload, self
-        gathers = workload.hardware.strategy == "fsdp" and workload.settings.update.keep_gathered == "auto"
-        for gain in (12288, 16384, *_PASSES, 24576, 32768) if workload.training else ():
-            if isinstance(gain, str) and gathers:
-                load = replace(fit.workload, gathered=(*fit.workload.gathered, gain))
-            # The layers of a model that cannot share prefixes may hold what the estimate does not know.
-            elif (
-                isinstance(gain, int)
-                and workload.shape.shares_prefixes
-                and workload.sized == MICRO_BATCH_TOKENS
-            ):
-                load = replace(fit.workload, sized=gain)
-            else:
-                continue
-            tried = Fit(load, load.estimate(self.estimate.offload), self.capacity)
-            if all(need <= max(room, fit.phases[phase]) for phase, need in tried.phases.items()):
-                fit = tried
+def choose_strategy(experiment: Experiment, workload: Workload, capacity: Capacity) -> Fit:
+    """With `trainer.strategy=auto`, a run that fits its one GPU only by offloading all gets FSDP."""
+    fit, hardware = Fit.choose(workload, capacity), workload.hardware
+    left_open = experiment.settings.trainer.strategy == "auto" and hardware.strategy == "single"
+    # Lightning starts no FSDP in a notebook or at Python's prompt.
+    interactive = hasattr(sys, "ps1") or sys.flags.interactive
+    if not (left_open and capacity.gpu and capacity.host and fit.faults()) or interactive:
         return fit
+    sharded = Fit.choose(replace(workload, hardware=replace(hardware, strategy="fsdp")), capacity)
+    if sharded.faults():
+        return fit
+    log.info("The run fits this GPU only with trainer.strategy=fsdp, which leaves the gradient unchanged.")
+    experiment.override({"trainer": {"strategy": "fsdp"}})
+    experiment.hardware = sharded.workload.hardware
+    return sharded
 
-    @property
-    def _given_fraction(self) -> float | None:
-        sampler, node = self.workload.sampler, self.workload.settings.sampler
-        if not isinstance(sampler, VllmSampler):
-            return None
-        return (node.get("engine") or {}).get("gpu_memory_utilization") or sampler.memory_fraction
 
-    @property
-    def plan(self) -> MemoryPlan:
-        """vLLM starts on an empty GPU and keeps the size that it took then, so the room is left here."""
-        share, workload = USABLE, self.workload
-        if gpu := self.capacity.gpu:
-            trainer = dict(self.estimate.device["rollout"])
-            least = trainer.pop("vLLM", 0)
-            share = self._given_fraction or min(
-                max(least / gpu, USABLE - sum(trainer.values()) / gpu), USABLE
-            )
-        return MemoryPlan(self.estimate.offload, share, workload.micro_batch_tokens, workload.gathered)
-
-    @property
-    def phases(self) -> dict[str, float]:
-        """The least that one device needs in each phase."""
-        device = self.estimate.device
-        needs = {phase: sum(parts.values()) for phase, parts in device.items()}
-        if self.capacity.gpu and self._given_fraction:
-            needs["rollout"] += max(0, self._given_fraction * self.capacity.gpu - device["rollout"]["vLLM"])
-        return needs
-
-    @property
-    def expected(self) -> dict[str, float]:
-        """What one device will hold: vLLM fills its share."""
-        rollout, gpu = self.estimate.device["rollout"], self.capacity.gpu
-        spare = self.plan.sampler_fraction * gpu - rollout["vLLM"] if gpu and "vLLM" in rollout else 0
-        return self.phases | {"rollout": sum(rollout.values()) + spare}
-
-    def _overfull(self) -> dict[str, str]:
-        if (gpu := self.capacity.gpu) is None:
-            return {}
-        room = f"where {USABLE * gpu / GIB:.1f} of {gpu / GIB:.1f} are usable"
-        return {
-            phase: f"{phase} needs {need / GIB:.1f} GiB of each GPU, {room}"
-            for phase, need in self.phases.items()
-            if need > USABLE * gpu
-        }
-
-    def problem(self) -> str | None:
-        """What does not fit, with the figures and the remedies."""
-        faults, host, gpu = self._overfull(), self.capacity.host, self.capacity.gpu
-        phase, need = max(self.estimate.host.items(), key=lambda item: item[1])
-        if host is not None and need > host:
-            fault = f"{phase} needs {need / GIB:.1f} GiB of RAM, and a node has {host / GIB:.1f}"
-            faults["RAM" if gpu else phase] = fault
-        least = self.estimate.device["rollout"].get("vLLM", 0)
-        if gpu and self._given_fraction and self._given_fraction * gpu < least:
-            faults["cache"] = f"vLLM needs {least / gpu:.2f} of each GPU, and is given {self._given_fraction}"
-        if not faults:
-            return None
-        run = self.workload
-        advice = remedies(run.settings, run.hardware, run.sampler, self.plan, faults)
-        return f"At full length and with {self.plan}: {'; '.join(faults.values())}. Try {', '.join(advice)}."
+def fit_to_machine(experiment: Experiment) -> None:
+    """Before the weights download, for a run whose Trainer comes from its config."""
+    if experiment.hardware.on_gpu:
+        capacity = Capacity.find(experiment.hardware, Ranks())
+        _refuse_hopeless(choose_strategy(experiment, Workload.of(experiment), capacity), experiment)
 
 
 def plan_memory(experiment: Experiment, ranks: Ranks | None = None) -> MemoryPlan:
-    """All of `ranks` call it together. A run that seems not to fit is warned, and goes on."""
+    """All of `ranks` call it together. A run that may yet fit, with shorter texts, is warned and goes on."""
     fit = Fit.choose(Workload.of(experiment), Capacity.find(experiment.hardware, ranks or Ranks()))
-    if problem := fit.problem():
-        log.warning("This run may not fit in memory. %s `craft check` shows the parts.", problem)
+    _refuse_hopeless(fit, experiment)
+    if problem := explain(fit, experiment):
+        log.warning("This run may not fit in memory; `craft check` shows the parts. %s", problem)
     if experiment.hardware.on_gpu:
         log.info("Memory: %s, by an estimate that `craft check` shows.", fit.plan)
+    if fit.plan.sampler_rows and isinstance(experiment.sampler, TransformersSampler):
+        experiment.sampler.rows = fit.plan.sampler_rows
     return fit.plan

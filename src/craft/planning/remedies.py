@@ -5,6 +5,7 @@ from collections.abc import Collection
 from craft.cluster.hardware import Hardware, MemoryPlan
 from craft.config.settings import Settings
 from craft.samplers import Sampler
+from craft.samplers.transformers import TransformersSampler
 from craft.samplers.vllm import VllmSampler
 
 PHASES = {"sync": "rollout", "evaluation": "rollout"} | dict.fromkeys(
@@ -22,7 +23,7 @@ def remedies(
     device, ram, cache = gpu and bool({*short} - {"RAM"}), "RAM" in short, "cache" in short
     vllm = gpu and isinstance(sampler, VllmSampler)
     longest = settings.prompt.max_tokens + settings.rollout.max_response_tokens
-    offload = {"none": "idle", "idle": "all" if sharded else None}.get(plan.offload)
+    offload = {"none": "idle", "idle": "all" if sharded else "moments"}.get(plan.offload)
     share = f"sampler.memory_fraction than {plan.sampler_fraction:.2f}"
     useful = {
         "update.keep_gathered=false": any(phase in short for phase in plan.gathered),
@@ -32,7 +33,7 @@ def remedies(
         "model.activation_checkpointing=true": "update" in short and not model.activation_checkpointing,
         f"a higher {share}": vllm and cache,
         f"a lower {share}": vllm and sampling and not cache,
-        "a lower sampler.max_batch": "rollout" in short and "max_batch" in settings.sampler,
+        "a lower sampler.max_batch": "rollout" in short and isinstance(sampler, TransformersSampler),
         "update.offload=auto": device and settings.update.offload != "auto",
         f"update.offload={offload}": device and offload,
         "trainer=fsdp": not sharded and (gpu or hardware.ranks > 1),

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from craft.cluster.hardware import has_bfloat16
 from craft.policy.matmul import linear
 
 LOGITS_PER_CHUNK = {"cpu": 1 << 23, "cuda": 1 << 27}
@@ -83,14 +84,18 @@ def chunked_statistics(
 
     The backward pass starts on the last chunk's logits, and makes each other chunk's again.
     """
+    # Triton supports only the cards that have bfloat16.
+    fused = hidden.is_cuda and has_bfloat16(hidden.device)
 
     def project(hidden: Tensor, targets: Tensor, noise: Tensor) -> Tensor:
         # Single rows and views would each be compiled anew.
-        statistics = _fused_statistics() if hidden.is_cuda and len(hidden) > 1 else token_statistics
+        statistics = _fused_statistics() if fused and len(hidden) > 1 else token_statistics
         logits = linear(hidden, weight)
         return statistics(logits, targets.clone(), noise.clone(), request)
 
     rows = max(1, LOGITS_PER_CHUNK[hidden.device.type] // len(weight))
+    if hidden.is_cuda and not fused:  # The float32 copies must fit where the fused kernel's chunk would.
+        rows = max(1, rows // 2)
     *chunks, last = zip(hidden.split(rows), targets.split(rows), noise.split(rows), strict=True)
     remade = [checkpoint(project, *chunk, use_reentrant=False, preserve_rng_state=False) for chunk in chunks]
     return torch.cat([*remade, project(*last)], dim=1)

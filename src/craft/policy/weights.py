@@ -58,8 +58,10 @@ def _require_none(names: Set[str], fault: str) -> None:
 
 
 @torch.no_grad()
-def _merged(model: PreTrainedModel, tensors: dict[str, Tensor], dtype: torch.dtype | None) -> Weights:
-    adapters = adapters_by_target(model)
+def _merged(
+    model: PreTrainedModel, tensors: dict[str, Tensor], dtype: torch.dtype | None, merge: bool = True
+) -> Weights:
+    adapters = adapters_by_target(model) if merge else {}
     _require_none(adapters.keys() - tensors.keys(), "have an adapter that cannot be merged")
     for name, held in tensors.items():
         tensor = whole(held)
@@ -82,13 +84,32 @@ def copy_weights(model: PreTrainedModel, copy: PreTrainedModel) -> None:
         targets[name].copy_(tensor)
 
 
+@torch.no_grad()
+def copy_adapters(model: PreTrainedModel, copy: PreTrainedModel) -> None:
+    """Into a `copy` that has the same adapters, and no shards."""
+    targets = trained_parameters(copy)
+    for name, factor in trained_parameters(model).items():
+        targets[name].copy_(whole(factor))
+
+
+@torch.no_grad()
+def adapter_factors(model: PreTrainedModel) -> Weights:
+    """Of linear layers, under the names of peft's files. Each `B @ A` is the whole change of its weight."""
+    for target, adapter in adapters_by_target(model).items():
+        layer, scale = target.removesuffix(".weight"), adapter.scaling["default"]  # type: ignore[index]
+        yield f"{layer}.lora_A.weight", whole(adapter.get_parameter("lora_A.default.weight"))
+        yield f"{layer}.lora_B.weight", whole(adapter.get_parameter("lora_B.default.weight")) * scale
+
+
 def _block(name: str) -> str:
     """Tensors that are stored as one lie in one layer or, outside the layers, in one module."""
     layer = re.match(r".*?\.\d+\.", name)
     return layer[0] if layer else name.rpartition(".")[0]
 
 
-def weights_for_vllm(model: PreTrainedModel, source: ModelSource, dtype: torch.dtype) -> Weights:
+def weights_for_vllm(
+    model: PreTrainedModel, source: ModelSource, dtype: torch.dtype, merge: bool = True
+) -> Weights:
     """`stream_weights` under the names and in the shapes of the model's files, a layer at a time.
 
     A tied output layer comes again: vLLM may keep a packed copy of it, and renews that only by name.
@@ -102,7 +123,7 @@ def weights_for_vllm(model: PreTrainedModel, source: ModelSource, dtype: torch.d
         untied = as_stored(model, {n: shape for n, shape in shapes.items() if id(tensors[n]) not in tied})
         prefixed = {f"{model.base_model_prefix}.{name}" for name in stored}
         _require_none(untied.keys() - stored - prefixed, "would reach vLLM under names that its files lack")
-    for _, block in groupby(_merged(model, tensors, dtype), key=lambda item: _block(item[0])):
+    for _, block in groupby(_merged(model, tensors, dtype, merge), key=lambda item: _block(item[0])):
         for name, tensor in as_stored(model, dict(block)).items():
             due.discard(name)
             yield name, tensor

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import torch
 
+from craft.cluster.hardware import Hardware
 from craft.cluster.ranks import Ranks
 from craft.config.settings import ModelSettings
 from craft.episode import TokenIds, TokenValues
@@ -53,6 +54,9 @@ class SamplerContext:
 
 class Sampler(ABC):
     """The constructor only checks its arguments. All ranks call all but `submit` and `poll` together."""
+
+    def check_machine(self, hardware: Hardware) -> None:  # noqa: B027
+        """Refuse, before anything is downloaded, a machine on which this sampler cannot run."""
 
     def check(self, ranks: int, max_tokens: int) -> None:  # noqa: B027
         """Refuse, before any model loads, what would fail later."""

@@ -1,7 +1,9 @@
 """Sampling with the trainer's own model. It needs no extra install."""
 
+import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,9 +14,14 @@ from torch import Tensor
 from craft.errors import CraftError
 from craft.policy.loading import load_policy
 from craft.policy.model import Policy
-from craft.policy.weights import copy_weights
+from craft.policy.weights import copy_adapters, copy_weights
 from craft.samplers.base import Completion, Request, Sampler, SamplerContext
+from craft.samplers.cast_weights import CastWeights
 from craft.samplers.kv_batch import KVBatch
+from craft.samplers.vllm_adapter import merging_rounds
+
+PREFILL_TOKENS = {"cpu": math.inf, "cuda": 8192}
+"""The most in one pass over prompts that share prefixes. On a CPU, parts would change the rounding."""
 
 
 @dataclass
@@ -39,29 +46,50 @@ def _draw(logits: Tensor, rows: Sequence[_Row]) -> tuple[Tensor, Tensor]:
     return tokens[:, 0], logp.gather(-1, tokens)[:, 0]
 
 
+def _parts(requests: Sequence[Request], most_tokens: float) -> Iterator[list[Request]]:
+    """In order. Equal prompts in a part are computed, and so counted, once."""
+    part: list[Request] = []
+    lengths: dict[bytes, int] = {}
+    for request in requests:
+        own = {request.prompt.tobytes(): len(request.prompt)}
+        if part and own.keys() - lengths.keys() and sum((lengths | own).values()) > most_tokens:
+            yield part
+            part, lengths = [], {}
+        part.append(request)
+        lengths |= own
+    yield part
+
+
 class TransformersSampler(Sampler):
     """Finished rows leave the batch at once, and waiting ones join it."""
 
     def __init__(self, max_batch: PositiveInt = 64) -> None:
         self.max_batch = max_batch
+        self.rows = max_batch
+        """The most in flight. The memory plan may lower it."""
         self._waiting: deque[Request] = deque()
         self._rows: list[_Row] = []
         self._batch: KVBatch | None = None
+        self._cast: CastWeights | None = None
         self._may_stop: dict[int, bool] = {}
 
     def start(self, context: SamplerContext) -> None:
         self._context = context
         if context.sharded:
             # Ranks generate for unequal times, so they cannot gather each other's shards as they go.
-            self._policy = load_policy(context.source, context.model, context.dtype, trainable=False)
+            with_adapters = merging_rounds(context)
+            self._policy = load_policy(context.source, context.model, context.dtype, trainable=with_adapters)
 
     def sync(self, policy: Policy) -> None:
-        if not self._context.sharded:
-            self._policy = policy
-            return
-        copy_weights(policy.model, self._policy.to(self._context.device).model)
+        self._cast = None
+        if self._context.sharded:
+            copy = copy_adapters if merging_rounds(self._context) else copy_weights
+            copy(policy.model, self._policy.to(self._context.device).model)
+        else:
+            self._policy, self._cast = policy, CastWeights(policy)
 
     def sleep(self) -> None:
+        self._cast = None
         if self._context.sharded:
             self._policy.cpu()
 
@@ -74,7 +102,8 @@ class TransformersSampler(Sampler):
 
     @torch.no_grad()
     def poll(self) -> list[Completion]:
-        with self._policy.autocast(self._context.device):
+        cast = self._cast.in_place() if self._cast else nullcontext()
+        with self._policy.autocast(self._context.device), cast:
             self._admit()
             if self._batch is None:
                 return []
@@ -101,11 +130,15 @@ class TransformersSampler(Sampler):
             return finished
 
     def _admit(self) -> None:
-        count = min(len(self._waiting), self.max_batch - len(self._rows))
+        count = min(len(self._waiting), self.rows - len(self._rows))
         # Joining copies the cache, so it waits until it would double the batch.
         if count == 0 or count < len(self._rows) or (self._rows and not self._policy.share_prefixes):
             return
-        requests = [self._waiting.popleft() for _ in range(count)]
+        most_tokens = PREFILL_TOKENS[self._context.device.type] if self._policy.share_prefixes else math.inf
+        for part in _parts([self._waiting.popleft() for _ in range(count)], most_tokens):
+            self._prefill(part)
+
+    def _prefill(self, requests: Sequence[Request]) -> None:
         batch = KVBatch.prefill(self._policy, [request.prompt for request in requests], self._context.device)
         self._rows += [_Row(request, np.random.default_rng(request.seed)) for request in requests]
         if self._batch is None:

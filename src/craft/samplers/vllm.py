@@ -1,11 +1,14 @@
 """vLLM in the trainer's process, on every rank."""
 
 import importlib.util
+import logging
 import os
 import socket
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Annotated, Any
 
 import numpy as np
@@ -13,13 +16,15 @@ import torch
 import torch.distributed as dist
 from pydantic import Field, PositiveInt
 
+from craft.cluster.hardware import Hardware, has_bfloat16
 from craft.cluster.ranks import Ranks
 from craft.errors import CraftError
 from craft.policy.families import why_no_vllm
 from craft.policy.model import Policy
 from craft.policy.source import ModelSource
-from craft.policy.weights import weights_for_vllm
+from craft.policy.weights import adapter_factors, weights_for_vllm
 from craft.samplers.base import Completion, Request, Sampler, SamplerContext
+from craft.samplers.vllm_adapter import ROUNDS_AWAY, adapter_slot, merging_rounds, write_adapter
 from craft.samplers.vllm_private import (
     abort_open_requests,
     free_requests_in_order,
@@ -27,8 +32,28 @@ from craft.samplers.vllm_private import (
     reload_weights,
 )
 
+log = logging.getLogger(__name__)
+
+INSTALL = "Run `pip install '.[vllm]'`, or use sampler=transformers"
 BATCH_LIMITS = {"max_num_batched_tokens": 8192, "max_num_seqs": 256}
 """What the memory estimate assumes. vLLM's own defaults grow with the GPU."""
+
+
+def is_installed() -> bool:
+    return importlib.util.find_spec("vllm") is not None
+
+
+def _import_engine() -> Any:
+    os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"  # Weights are handed over as tensors.
+    os.environ.setdefault("VLLM_NO_USAGE_STATS", "1")
+    os.environ.setdefault("VLLM_LOGGING_LEVEL", "ERROR")
+    if os.environ.get("TORCHDYNAMO_DISABLE") == "1":  # vLLM does not know it, and would crash compiling.
+        os.environ["TORCH_COMPILE_DISABLE"] = "1"
+    try:
+        from vllm import LLM
+    except (ImportError, OSError, RuntimeError) as error:
+        raise CraftError(f"vLLM is installed, but cannot be imported: {error}. {INSTALL}.") from error
+    return LLM
 
 
 def refuse_for_vllm(source: ModelSource) -> None:
@@ -99,13 +124,21 @@ class VllmSampler(Sampler):
         self._waiting: list[Request] = []
         self._open: dict[int, Request] = {}
         self._asleep = False
+        self._adapter: Any = None
         self._last_finished: list[tuple[str, int]] = []
 
+    def check_machine(self, hardware: Hardware) -> None:
+        if hardware.planned:
+            return
+        if not is_installed():
+            raise CraftError(f"vLLM is not installed. {INSTALL}.")
+        if not hardware.on_gpu:
+            return
+        if hardware.dtype == torch.bfloat16 and not all(map(has_bfloat16, hardware.devices)):
+            raise CraftError("This GPU has no bfloat16, so vLLM refuses it. Use trainer.precision=auto.")
+        _import_engine()  # Its kernels may be built for another PyTorch or CUDA.
+
     def check(self, ranks: int, max_tokens: int) -> None:
-        if importlib.util.find_spec("vllm") is None:
-            raise CraftError(
-                "vLLM is not installed. Run `pip install '.[vllm]'`, or use sampler=transformers."
-            )
         if ranks % self.tensor_parallel:
             raise CraftError(f"sampler.tensor_parallel={self.tensor_parallel} does not divide {ranks} ranks.")
 
@@ -116,17 +149,11 @@ class VllmSampler(Sampler):
         self._context = context
         self._on_gpu = context.device.type == "cuda"
         self._peers = Ranks.connect(self.tensor_parallel)
-        os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"  # Weights are handed over as tensors.
-        os.environ.setdefault("VLLM_NO_USAGE_STATS", "1")
         if len(set(self._peers.gather(socket.gethostname()))) == 1:  # Across nodes it needs a real address.
             os.environ.setdefault("VLLM_HOST_IP", "127.0.0.1")
-        os.environ.setdefault("VLLM_LOGGING_LEVEL", "ERROR")
-        if os.environ.get("TORCHDYNAMO_DISABLE") == "1":  # vLLM does not know it, and would crash compiling.
-            os.environ["TORCH_COMPILE_DISABLE"] = "1"
         if dist.is_initialized():
             os.environ.update(RANK=str(dist.get_rank()), WORLD_SIZE=str(dist.get_world_size()))
-        from vllm import LLM
-
+        engine_class = _import_engine()
         options = {
             "model": str(context.source.folder),
             "dtype": str(context.dtype).removeprefix("torch."),
@@ -139,6 +166,10 @@ class VllmSampler(Sampler):
             "enable_sleep_mode": self._on_gpu,
             "seed": 0,
         }
+        if slot := adapter_slot(context):
+            options |= {"enable_lora": True, "max_lora_rank": slot}
+        elif merging_rounds(context):
+            log.warning(ROUNDS_AWAY)
         if fixed := sorted(options.keys() & self._options.keys()):
             raise CraftError(f"sampler.engine.{fixed[0]} follows from other settings, and cannot be given.")
         options |= {"enforce_eager": not self._on_gpu, "use_tqdm_on_load": False}
@@ -155,7 +186,7 @@ class VllmSampler(Sampler):
                 os.environ.setdefault("VLLM_DISABLE_COMPILE_CACHE", "1")
         threads = torch.get_num_threads()
         with _named_failure("starting"), _local_rank(index):
-            self._llm = LLM(**options | self._options)
+            self._llm = engine_class(**options | self._options)
         torch.set_num_threads(threads)
         free_requests_in_order(self._llm)
         self.sleep()
@@ -170,7 +201,8 @@ class VllmSampler(Sampler):
             if self._asleep:
                 torch.cuda.empty_cache()
                 self._llm.wake_up(tags=["weights"])
-            weights = weights_for_vllm(policy.model, self._context.source, self._context.dtype)
+            context, merge = self._context, adapter_slot(self._context) is None
+            weights = weights_for_vllm(policy.model, context.source, context.dtype, merge)
             # Copies: vLLM may keep, and rework in place, the tensors that it is given.
             if missed := reload_weights(self._llm, ((name, tensor.clone()) for name, tensor in weights)):
                 raise CraftError(
@@ -183,8 +215,21 @@ class VllmSampler(Sampler):
                 torch.cuda.empty_cache()
                 self._llm.wake_up(tags=["kv_cache"])
                 self._asleep = False
+            if not merge:
+                self._send_adapter(policy)
             if not self._llm.reset_prefix_cache():
                 raise CraftError("vLLM did not reset its prefix cache, which the old weights filled.")
+
+    def _send_adapter(self, policy: Policy) -> None:
+        """After the base weights, whose reload drops the last adapter. vLLM reads one only from files."""
+        from vllm.lora.request import LoRARequest
+
+        # A new id makes vLLM write its tables of tokens' adapters again, which it lost in its sleep.
+        number = self._adapter.lora_int_id + 1 if self._adapter else 1
+        with TemporaryDirectory(prefix="craft-adapter-") as folder:
+            write_adapter(adapter_factors(policy.model), Path(folder))
+            self._adapter = LoRARequest(f"policy-{number}", number, folder)
+            self._llm.llm_engine.add_lora(self._adapter)
 
     def submit(self, requests: Sequence[Request]) -> None:
         self._waiting += requests
@@ -215,7 +260,8 @@ class VllmSampler(Sampler):
             for peer, (requests, _, _) in enumerate(peers):
                 for request in requests:
                     prompt = {"type": "token", "prompt_token_ids": request.prompt.tolist()}
-                    engine.add_request(f"{peer}-{request.id}", prompt, self._parameters(request))
+                    name, parameters = f"{peer}-{request.id}", self._parameters(request)
+                    engine.add_request(name, prompt, parameters, lora_request=self._adapter)
             outputs = engine.step()
         self._last_finished = [(o.request_id, hash(tuple(o.outputs[0].token_ids))) for o in outputs]
         completions = []

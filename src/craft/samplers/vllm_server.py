@@ -4,7 +4,7 @@ import logging
 import shutil
 import uuid
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from queue import Empty, SimpleQueue
@@ -21,9 +21,10 @@ from safetensors.torch import save_file
 from craft.errors import CraftError, RunStopped
 from craft.policy.model import Policy
 from craft.policy.source import ModelSource
-from craft.policy.weights import Weights, weights_for_vllm
+from craft.policy.weights import Weights, adapter_factors, weights_for_vllm
 from craft.samplers.base import Completion, Request, Sampler, SamplerContext
 from craft.samplers.vllm import cut_at_stop, refuse_for_vllm, stop_rules
+from craft.samplers.vllm_adapter import ROUNDS_AWAY, adapter_slot, merging_rounds, write_adapter
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +38,7 @@ class _Server:
         self._url, self._timeout = str(url).rstrip("/"), timeout
         self.name = f"The vLLM server at {url.host}:{url.port}"
         self._proven = False
+        self._adapter: str | None = None
         self._session = requests.Session()
         self._session.trust_env = False  # A proxy for the internet must not get a cluster's own traffic.
         self._session.mount(f"{url.scheme}://", HTTPAdapter(pool_maxsize=connections))
@@ -48,7 +50,7 @@ class _Server:
                 method, self._url + route, json=body, timeout=self._timeout, allow_redirects=False
             )
             if reply.status_code == 200:
-                return reply.json()
+                return reply.text if route.endswith("_lora_adapter") else reply.json()
         except requests.Timeout as error:
             raise CraftError(
                 f"{self.name} did not answer {route} in {self._timeout:g} s (sampler.timeout)."
@@ -100,6 +102,28 @@ class _Server:
         if not self._proven:
             self._prove_reload(folder)
             self._proven = True
+        self._begin(version)
+
+    def takes_adapters(self) -> bool:
+        try:
+            return "/v1/load_lora_adapter" in self.ask("/openapi.json")["paths"]
+        except (CraftError, LookupError, TypeError):
+            return False
+
+    def load_adapter(self, folder: Path, version: str) -> None:
+        """Requests then name `version` as their model."""
+        try:
+            self.ask("/v1/load_lora_adapter", {"lora_name": version, "lora_path": str(folder)})
+        except CraftError as error:
+            raise CraftError(
+                f"{error} It needs --enable-lora, and a --max-lora-rank that is enough."
+            ) from error
+        self._begin(version)
+        if self._adapter:
+            self.ask("/v1/unload_lora_adapter", {"lora_name": self._adapter})
+        self._adapter = version
+
+    def _begin(self, version: str) -> None:
         # Requests that a stopped run left behind would otherwise hold on to the cache.
         if not self.ask("/reset_prefix_cache?reset_running_requests=true", {})["success"]:
             raise CraftError(f"{self.name} did not reset its prefix cache, which the old weights filled.")
@@ -135,6 +159,7 @@ class VllmServerSampler(Sampler):
         self._weights_dir = weights_dir
         self._max_requests = max_requests
         self._pool: ThreadPool | None = None
+        self._has_base = False
 
     def check(self, ranks: int, max_tokens: int) -> None:
         for server in self._servers:
@@ -150,16 +175,35 @@ class VllmServerSampler(Sampler):
         self._context = context
         for server in self._servers:  # A server limits their number, and that should show before loading.
             server.ask("/v1/completions", {"prompt": [0], "max_tokens": 1, "stop": list(context.stop)})
+        slot = adapter_slot(context)
+        taken = bool(slot) and all(server.takes_adapters() for server in self._servers)
+        self._sends_adapter = all(context.ranks.gather(taken))
+        if merging_rounds(context) and not self._sends_adapter:
+            flags = f"VLLM_ALLOW_RUNTIME_LORA_UPDATING=1 and --enable-lora --max-lora-rank {slot}"
+            log.warning("%s%s", ROUNDS_AWAY, f" Servers with {flags} get the adapter itself." if slot else "")
 
     def sync(self, policy: Policy) -> None:
+        context = self._context
+        if not (self._sends_adapter and self._has_base):
+            weights = weights_for_vllm(policy.model, context.source, context.dtype, not self._sends_adapter)
+            self._send(weights, _write_weights, _Server.load)
+            self._has_base = True
+        if self._sends_adapter:
+            self._send(adapter_factors(policy.model), write_adapter, _Server.load_adapter)
+
+    def _send(
+        self,
+        weights: Weights,
+        write: Callable[[Weights, Path], None],
+        load: Callable[[_Server, Path, str], None],
+    ) -> None:
         context, version, failure = self._context, uuid.uuid4().hex, None
-        weights = weights_for_vllm(policy.model, context.source, context.dtype)
         if context.ranks.rank == 0:
             folder = (self._weights_dir or context.scratch).expanduser().resolve() / "craft_server_weights"
             try:
-                _write_weights(weights, folder)
+                write(weights, folder)
                 with ThreadPool(len(self._servers)) as pool:
-                    pool.map(lambda server: server.load(folder, version), self._servers)
+                    pool.map(lambda server: load(server, folder, version), self._servers)
             except CraftError as error:
                 failure = str(error)
             shutil.rmtree(folder, ignore_errors=True)
@@ -190,6 +234,8 @@ class VllmServerSampler(Sampler):
             "return_token_ids": True,
             "return_tokens_as_token_ids": True,
         }
+        if self._sends_adapter:
+            body["model"] = self._version
         try:
             (choice,) = server.ask("/v1/completions", body)["choices"]
             ids = np.array(choice["token_ids"], np.int32)
