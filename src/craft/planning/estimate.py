@@ -250,12 +250,13 @@ class Workload:
         sampled = math.ceil(rollout.tasks_per_step / self.hardware.ranks) * rollout.group_size
         evaluated *= self.settings.evaluation.samples / self.hardware.ranks
         rows = min(self.sampler_rows or sampler.max_batch, max(self.training * sampled, evaluated))
-        prompts, cache = rows * self.prompt_tokens, rows * self._residual_bytes * cached * self._longest
+        prompts = rows * self.prompt_tokens
+        held = rows * self._residual_bytes * cached * self._longest
         if shape.shares_prefixes:
             prompts = min(prompts, max(self.prompt_tokens, PREFILL_TOKENS[self.hardware.devices[0].type]))
         return ({} if self._sharded else self._working_weights("rollout")) | {
-            "KV cache": cache,
-            "copies of one layer's cache": 2 * cache / max(1, shape.layers),  # As rows join or leave.
+            "KV cache": held,
+            "copies of one layer's cache": 2 * held / max(1, shape.layers),  # As rows join or leave.
             "activations": max(self._prefill(prompts), 24 * rows * shape.vocabulary),
         }
 
