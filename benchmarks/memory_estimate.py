@@ -24,7 +24,7 @@ from craft.envs import Environment, Observation, Task
 from craft.experiment import Experiment
 from craft.methods import Method
 from craft.planning.estimate import GIB, Workload
-from craft.planning.memory import Capacity, Fit
+from craft.planning.fit import Capacity, Fit
 from craft.planning.shape import Shape
 from craft.samplers import Sampler
 

@@ -3,7 +3,7 @@
 import hashlib
 import logging
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ from craft.cluster.hardware import Hardware
 from craft.config import build, flatten, read_settings
 from craft.config.composing import instantiate_all
 from craft.config.released import TASK_DATA
+from craft.config.settings import AUTO_SAMPLER, Node
 from craft.envs import Environment, Observation, Task
 from craft.envs.tasks import fixed_sample, is_held_out, read_split
 from craft.errors import CraftError
@@ -25,6 +26,7 @@ from craft.policy.source import ModelSource
 from craft.rollout.prompts import PastTurn, Prompter
 from craft.rollout.skills import Skills
 from craft.samplers import Sampler
+from craft.samplers.choice import choose_sampler, why_slow
 from craft.teacher import Teacher
 from craft.teacher.hints import Hints
 from craft.teacher.scripts import Scripts
@@ -45,10 +47,11 @@ class Experiment:
     def from_config(cls, config: DictConfig, train: bool = True) -> "Experiment":
         return cls(config, train).get_ready()
 
-    def get_ready(self) -> "Experiment":
+    def get_ready(self, before_download: Callable[["Experiment"], None] | None = None) -> "Experiment":
         """The quick checks come first, and downloads last."""
         for part in ("method", "sampler", "env", "metrics", "skills", "hardware"):
             getattr(self, part)
+        self.check_machine()
         for caveat in self.env.caveats():  # Before a download that another choice would make needless.
             log.warning(caveat)
         for part in ("train_tasks", "val_tasks", "max_prompt_tokens", "teacher", "scripts"):
@@ -56,6 +59,8 @@ class Experiment:
         if self.settings.model.share_prefixes and (reason := why_no_sharing(self.source.config)):
             log.warning("Prefixes are not shared with this model, so steps are slower: %s.", reason)
         self.check_sampler()
+        if before_download:
+            before_download(self)
         self.source.require_weights(download=True)
         self.require_teachers_weights(download=True)
         return self
@@ -64,6 +69,11 @@ class Experiment:
         if self.teacher and self.teacher.source:
             with _as_the_teachers():
                 self.teacher.source.require_weights(download)
+
+    def check_machine(self) -> None:
+        self.sampler.check_machine(self.hardware)
+        if slow := why_slow(self.settings, self.hardware):
+            log.warning(slow)
 
     def check_sampler(self) -> None:
         self.sampler.check_model(self.source)
@@ -78,9 +88,14 @@ class Experiment:
     def method(self) -> Method:
         return build("method", self.settings.method, Method)
 
+    @property
+    def sampler_node(self) -> Node:
+        node = self.settings.sampler
+        return choose_sampler(node, self.hardware) if node.get("_target_") == AUTO_SAMPLER else node
+
     @cached_property
     def sampler(self) -> Sampler:
-        return build("sampler", self.settings.sampler, Sampler)  # type: ignore[type-abstract]
+        return build("sampler", self.sampler_node, Sampler)  # type: ignore[type-abstract]
 
     @cached_property
     def env(self) -> Environment:
@@ -225,6 +240,7 @@ class Experiment:
     def description(self) -> dict[str, Any]:
         """What config.yaml and a checkpoint say of the run."""
         resolved: Any = OmegaConf.to_container(self.config, resolve=True)
+        resolved["sampler"] = self.sampler_node
         resolved["model"]["revision"] = self.source.commit
         if self.teacher and self.teacher.source:
             resolved["teacher"]["revision"] = self.teacher.source.commit

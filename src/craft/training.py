@@ -19,6 +19,7 @@ from craft.experiment import Experiment
 from craft.findings import FILE_NAME
 from craft.lit_module import CraftModule
 from craft.methods import Method
+from craft.planning.memory import fit_to_machine
 from craft.report.headline import HEADLINES, SCORE, SUCCESS
 from craft.runs.folder import RunFolder
 
@@ -45,7 +46,9 @@ def build(
     experiment.env = experiment.env if env is None else env
     experiment.method = experiment.method if method is None else method
     experiment.metrics |= metrics or {}
-    run.describe(experiment.get_ready().description(), experiment.identity(run.resumed))
+    # A user's own Trainer may yet bring other devices.
+    experiment.get_ready(before_download=None if resumes_later else fit_to_machine)
+    run.describe(experiment.description(), experiment.identity(run.resumed))
     run.check_resume()
     if not resumes_later:  # Or else the Trainer decides the steps.
         run.check_steps()

@@ -7,9 +7,10 @@ import sys
 import pytest
 from support import ROOT, Spy, metrics, run, spy
 
-from craft.config import build, compose, read_settings
+from craft.config import compose, read_settings
 from craft.envs import Environment, Task
 from craft.envs.tasks import is_held_out, tasks_for_step
+from craft.experiment import Experiment
 from craft.methods import Method
 from craft.samplers import Sampler
 
@@ -64,9 +65,9 @@ def test_every_option_composes_and_validates(choice):
         "env=openenv": ["env.url=http://127.0.0.1:9"],
         "env=prompts": ["env.train=train.jsonl", "env.reward=operator.add"],
     }
-    settings = read_settings(compose([choice, *needed.get(choice, [])]))
+    experiment = Experiment(compose([choice, *needed.get(choice, [])]))
     for section, base in (("method", Method), ("env", Environment), ("sampler", Sampler)):
-        assert isinstance(build(section, getattr(settings, section), base), base)
+        assert isinstance(getattr(experiment, section), base)
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -1,6 +1,5 @@
 """From Hydra's composed config to checked settings and objects."""
 
-import importlib.util
 import inspect
 import sys
 from collections.abc import Iterator, Mapping, Sequence
@@ -32,18 +31,8 @@ GIVEN_AS_OBJECT = "_object_"
 _OWN_TASKS = ("env=prompts", "env=gym", "env=openenv", "env=reasoning_gym")
 
 
-def _fastest_sampler(accelerator: str) -> str:
-    if accelerator != "cpu" and importlib.util.find_spec("vllm"):
-        import torch
-
-        if accelerator != "auto" or torch.cuda.device_count():
-            return "craft.samplers.vllm.VllmSampler"
-    return "craft.samplers.transformers.TransformersSampler"
-
-
 read_files_as_saved()
 OmegaConf.register_new_resolver("packaged", lambda name: str(_PACKAGE / name), replace=True)
-OmegaConf.register_new_resolver("fastest_sampler", _fastest_sampler, replace=True)
 
 
 def with_experiment(arguments: Sequence[str]) -> list[str]:

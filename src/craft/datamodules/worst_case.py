@@ -88,7 +88,7 @@ class WorstCase(RolloutDataModule):
         evaluated = (
             math.ceil(len(self.experiment.val_tasks) / self.player.ranks.size) * settings.evaluation.samples
         )
-        rows = min(settings.sampler.get("max_batch", 0), evaluated)
+        rows = min(getattr(self.experiment.sampler, "rows", 0), evaluated)
         self._replies([self._prompt("evaluation", row) for row in range(rows * (rows > rows_so_far))], -1)
 
     def _replies(self, prompts: list[TokenIds], number: int) -> list[Completion]:

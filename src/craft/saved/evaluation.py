@@ -72,7 +72,7 @@ def evaluate(overrides: list[str], config_dir: Path | None) -> dict[str, Any] | 
         "env": settings.env["_target_"],
         "facts": facts,
         "caveats": experiment.env.caveats(),
-        "sampler": settings.sampler["_target_"],
+        "sampler": experiment.sampler_node["_target_"],
         "dtype": str(experiment.hardware.dtype).removeprefix("torch."),
         "split": settings.evaluation.split,
         "temperature": settings.evaluation.temperature,

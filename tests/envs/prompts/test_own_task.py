@@ -196,14 +196,11 @@ def test_bad_input_is_named_before_the_model_loads(tmp_path, content, changes, m
         Prompts(**{"train": str(tmp_path / "a.jsonl"), "reward": f"{HERE}.correct"} | changes).prepare()
 
 
-def test_a_named_model_gets_no_setting_of_the_demos(monkeypatch):
+def test_a_named_model_gets_no_setting_of_the_demos():
     named = ["model.path=any", "env=prompts"]
     settings = read_settings(compose(named))
     assert (settings.update.lr, settings.steps, settings.rollout.max_response_tokens) == (1e-6, 150, 1024)
-    monkeypatch.setattr("torch.cuda.device_count", lambda: 1)
-    monkeypatch.setattr("importlib.util.find_spec", lambda name, *_: name == "vllm" or None)
-    assert settings.trainer.accelerator == "auto" and compose(named).sampler._target_.endswith("VllmSampler")
-    assert compose([*named, "trainer=cpu"]).sampler._target_.endswith("TransformersSampler")
+    assert settings.trainer.accelerator == "auto" and settings.sampler["_target_"] == "auto"
 
 
 @pytest.mark.slow
