@@ -55,6 +55,16 @@ class TeacherScores:
     """The student's of the same, at the step's start."""
 
 
+@dataclass(frozen=True)
+class Opening:
+    """How one of an agent's sequences began. The prompt ids of all its turns begin with that turn's."""
+
+    turn: int
+    """Its place in the episode."""
+    tools: Sequence[ToolSchema]
+    chat_options: Mapping[str, Any]
+
+
 @dataclass
 class Turn:
     """One prompt and one response. Per-token arrays have one entry for each of `token_ids`."""
@@ -84,6 +94,8 @@ class Turn:
     """`prompt`, with its roles and any system message."""
     answer: Message | None = None
     """The reply as a message, with its tool calls parsed."""
+    opening: Opening | None = None
+    """Only where the turn answers an agent's call."""
 
     # The names by which users' methods and callbacks read the teacher's scores.
     teacher_prompt_ids = property(attrgetter("teacher.prompt_ids"))
@@ -101,7 +113,7 @@ class Episode:
     success: bool = False
     score: float | None = None
     conversation: bool = False
-    """Whether each turn's prompt ids begin with the last turn's prompt and reply."""
+    """Whether each turn's prompt ids begin with the last turn's prompt and reply, but see `Turn.opening`."""
     figures: dict[str, float] = field(default_factory=dict)
     """Each is logged as its mean over the episodes that have it."""
     ending: EpisodeEnding = "done"
@@ -110,6 +122,8 @@ class Episode:
     """What the environment or a reward function said about the attempt."""
     author: Author = "student"
     """Whoever it is, each turn's `prompt_ids` are the student's, without a hint."""
+    answer: str | None = None
+    """What an agent returned, for reward functions to score."""
 
 
 @dataclass

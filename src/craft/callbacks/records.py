@@ -34,6 +34,8 @@ def _turn_record(turn: Turn, token_text: Callable[[int], str], conversation: boo
     if conversation:
         shown = ("role", "name", "content")
         record["messages"] = [{key: str(m[key]) for key in shown if key in m} for m in turn.messages]
+    if turn.opening:
+        record["opening"] = turn.opening.turn
     for name in _PER_TOKEN:
         if (values := getattr(turn, name)) is not None:
             # Nine digits give a float32 back exactly.
@@ -56,6 +58,7 @@ def _episode_record(episode: Episode, group: int, token_text: Callable[[int], st
         **({"conversation": True} if episode.conversation else {}),
         **({"author": episode.author} if episode.author != "student" else {}),
         **({"feedback": episode.feedback} if episode.feedback else {}),
+        **({"answer": episode.answer} if episode.answer is not None else {}),
         **({"figures": episode.figures} if episode.figures else {}),
         "turns": [_turn_record(turn, token_text, episode.conversation) for turn in episode.turns],
     }

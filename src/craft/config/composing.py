@@ -29,7 +29,7 @@ CONFIG_DIR = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKA
 GROUPS = ("env", "model", "teacher", "method", "base", "sampler", "trainer", "experiment", "ablation")
 GIVEN_AS_OBJECT = "_object_"
 """Marks a section that only records what was given from Python."""
-_OWN_TASKS = ("env=prompts", "env=gym", "env=openenv", "env=reasoning_gym")
+_OWN_TASKS = ("env=prompts", "env=agent", "env=gym", "env=openenv", "env=reasoning_gym")
 
 
 def _fastest_sampler(accelerator: str) -> str:

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from craft.envs.calls import Call
 from craft.envs.reply import without_reasoning
 from craft.episode import Episode, Hint, Message, Task
 
@@ -27,6 +28,12 @@ class Observation:
     """Gives a last reward if the episode runs out of turns or tokens here. `play` may be closed by then."""
     feedback: str = ""
     """About the attempt, for `teacher.hint=feedback`. The student never sees it."""
+    call: Callable[[], Call] | None = field(default=None, compare=False, repr=False)
+    """Gives a whole conversation in place of `text`. It is asked late, so that it can choose among many."""
+    unheard: bool = False
+    """Whether the reply to the last call reached nobody. That turn is then taken back."""
+    answer: str | None = None
+    """What the episode came to, for `judge`."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +71,8 @@ class Environment(ABC):
     """Worker threads for environments that wait on something. 0 steps episodes in the caller."""
     max_open: int = 1024
     """Episodes under way at once on each rank."""
+    round_patience: float = 0.0
+    """Above 0, calls are sampled in rounds, so that timing changes no batch. A round waits this long."""
     turn_limit: int | None = None
     """The environment's own, known after `prepare`. A lower `rollout.max_turns` gets a warning."""
 
@@ -95,6 +104,9 @@ class Environment(ABC):
 
     def prepare(self) -> None:  # noqa: B027
         """Fetch, index and check what is needed, before any model loads. Every rank calls it."""
+
+    def end_rollout(self) -> None:  # noqa: B027
+        """Stop what still runs. A rollout that is abandoned leaves episodes open."""
 
     def facts(self) -> dict[str, str]:
         """Choices made at run time that change rewards. A resume under other facts is refused."""

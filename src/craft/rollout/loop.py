@@ -1,9 +1,9 @@
 """The episode loop. Each episode moves on as soon as its own reply and environment are ready."""
 
 import logging
-import math
+import time
 from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -13,11 +13,14 @@ from queue import Empty, SimpleQueue
 import numpy as np
 
 from craft.config.settings import RolloutSettings
-from craft.envs import Environment, Observation, Play, Task
+from craft.envs import Environment, Observation
 from craft.envs.base import StepCount
-from craft.episode import Author, Episode, EpisodeEnding, Hint, TeacherScores, TokenIds, Turn
+from craft.envs.calls import CallRefused, CallReply
+from craft.episode import Episode, EpisodeEnding, TeacherScores, TokenIds, Turn
 from craft.errors import EnvironmentUnavailable
 from craft.policy.prefix_tree import prefix_order
+from craft.rollout.attempts import Attempt, Job
+from craft.rollout.calls import prompts_for, task_of
 from craft.rollout.prompts import PastTurn, Prompt, Prompter, Scene
 from craft.rollout.replies import Ending, prefill_of
 from craft.samplers import Completion, Request, Sampler
@@ -25,24 +28,10 @@ from craft.seeding import derive_seed
 
 log = logging.getLogger(__name__)
 
+_SETTLING_SECONDS = 0.05
+"""For the calls that an agent makes at the same time to arrive, before one of them is chosen."""
 
-@dataclass(frozen=True)
-class Job:
-    """One episode to play."""
-
-    task: Task
-    seed: int
-    student_skills: str | None = None
-    script: Sequence[TokenIds] = ()
-    """The first turns' replies. The last is continued unless it has ended. Their `sampler_logp` is NaN."""
-    writer: Callable[[Scene, Prompt], str | TokenIds | None] | None = None
-    """Writes the replies in the model's place: text as a person types it, or ids. None ends the episode."""
-    hint: Hint | None = None
-    """The model plays with it, and the turns keep their prompts without it."""
-
-    @property
-    def author(self) -> Author:
-        return "script" if self.writer else "student" if self.hint is None else "hinted"
+_Observed = tuple[Attempt, Observation | BaseException]
 
 
 @dataclass
@@ -53,22 +42,7 @@ class Played:
     """One for each attempt that raised."""
 
 
-@dataclass
-class _Attempt:
-    index: int
-    job: Job
-    number: int
-    episode: Episode
-    play: Play | None = None
-    past: list[PastTurn] = field(default_factory=list)
-    scene: Scene | None = None
-    credit_so_far: Callable[[], float] | None = None
-    prompt: Prompt | None = None
-    reply: Completion | None = None
-    """So far."""
-
-
-def _unsampled(attempt: _Attempt, ids: TokenIds) -> Completion:
+def _unsampled(attempt: Attempt, ids: TokenIds) -> Completion:
     return Completion(attempt.index, ids, np.full(len(ids), np.nan, np.float32))
 
 
@@ -90,12 +64,13 @@ class EpisodeLoop:
 
     def run(self, jobs: Sequence[Job]) -> Played:
         self._played = Played([None] * len(jobs))
-        self._observed: SimpleQueue[tuple[_Attempt, Observation | BaseException]] = SimpleQueue()
-        self._open: dict[int, _Attempt] = {}
+        self._observed: SimpleQueue[_Observed] = SimpleQueue()
+        self._open: dict[int, Attempt] = {}
         self._sampling = 0
+        self._in_rounds = self.env.round_patience > 0
         self._requests: list[Request] = []
-        self._unprompted: list[tuple[_Attempt, Scene]] = []
-        self._prompting: tuple[list[_Attempt], Future[list[Prompt]]] | None = None
+        self._unprompted: list[tuple[Attempt, Scene]] = []
+        self._prompting: tuple[list[Attempt], Future[Sequence[Prompt | CallRefused]]] | None = None
         self._tokenising = ThreadPoolExecutor(1)
         self._judges = type(self.env).judge is not Environment.judge
         ends = {*self.end_ids, self.prompter.tokenizer.eos_token_id}
@@ -117,6 +92,7 @@ class EpisodeLoop:
         finally:
             if self._pool is not None:
                 self._pool.terminate()
+            self.env.end_rollout()
             self._tokenising.shutdown()
             self.sampler.finish()
         if self._judges:
@@ -135,49 +111,32 @@ class EpisodeLoop:
 
     def _begin(self, index: int, job: Job, number: int) -> None:
         episode = Episode(job.task, conversation=self.prompter.converses(job.task), author=job.author)
-        self._open[index] = _Attempt(index, job, number, episode)
+        self._open[index] = Attempt(index, job, number, episode)
         self._send(self._open[index], None)
 
-    def _send(self, attempt: _Attempt, action: str | None) -> None:
+    def _send(self, attempt: Attempt, action: str | CallRefused | None) -> None:
         if self._pool is None:
             self._step_environment(attempt, action)
         else:
             self._pool.apply_async(self._step_environment, (attempt, action))
 
-    def _step_environment(self, attempt: _Attempt, action: str | None) -> None:
+    def _step_environment(self, attempt: Attempt, action: str | CallRefused | None) -> None:
         try:
-            if attempt.play is None or action is None:
-                attempt.play = self.env.play(attempt.job.task)
-                observation = next(attempt.play)
-            else:
-                observation = attempt.play.send(action)
-            if not isinstance(observation, Observation):
-                raise TypeError(f"play() yielded a {type(observation).__name__}, not an Observation")
-            if not math.isfinite(observation.reward):
-                raise ValueError(f"the reward is {observation.reward}")
-            if observation.done or len(attempt.past) >= self.settings.max_turns:
-                attempt.play.close()
-        except StopIteration:
-            self._observed.put((attempt, RuntimeError("play() returned before it yielded done=True")))
+            self._observed.put((attempt, attempt.step(self.env, action, self.settings.max_turns)))
         except (Exception, SystemExit) as error:
             self._observed.put((attempt, error))
-        else:
-            self._observed.put((attempt, observation))
 
     def _submit_observed(self) -> None:
         """Prompts are tokenised during one poll of the sampler. Always one, so that batches repeat."""
         self._take_prompts()
-        while not self._observed.empty() or (
-            self._open and not (self._unprompted or self._requests or self._sampling)
-        ):
-            attempt, observation = self._next_observed()
+        for attempt, observation in self._round() if self._in_rounds else self._ready():
             if isinstance(observation, BaseException):
                 self._fail(attempt, observation)
             else:
                 self._observe(attempt, observation)
         if self._unprompted:
             attempts, scenes = zip(*self._unprompted, strict=True)
-            self._prompting = list(attempts), self._tokenising.submit(self.prompter.students, scenes)
+            self._prompting = list(attempts), self._tokenising.submit(prompts_for, self.prompter, scenes)
             self._unprompted = []
         if not (self._requests or self._sampling):
             self._take_prompts()
@@ -186,7 +145,37 @@ class EpisodeLoop:
         # Neighbours in this order share prefixes, which is what prefill and the prefix cache reuse.
         self.sampler.submit([requests[i] for i in prefix_order([request.prompt for request in requests])])
 
-    def _next_observed(self) -> tuple[_Attempt, Observation | BaseException]:
+    def _ready(self) -> Iterator[_Observed]:
+        """It waits only while there is nothing else to do."""
+        while not self._observed.empty() or (
+            self._open and not (self._unprompted or self._requests or self._sampling)
+        ):
+            yield self._next_observed()
+
+    def _round(self) -> list[_Observed]:
+        """Once the sampler is idle, one from every open episode, in the order of the jobs."""
+        if self._sampling or self._requests:
+            return []
+        arrived: list[_Observed] = []
+        called, patience = False, self.env.round_patience
+        try:
+            while len(arrived) < len(self._open):
+                arrived.append(self._observed.get(timeout=patience) if called else self._next_observed())
+                called = called or bool(getattr(arrived[-1][1], "call", None))
+        except Empty:
+            self._in_rounds = False
+            log.warning(
+                "%d of %d episodes made no call for %g s (env.patience). This rollout goes on without "
+                "rounds, so it may not repeat bit for bit.",
+                len(self._open) - len(arrived),
+                len(self._open),
+                patience,
+            )
+        if called:
+            time.sleep(_SETTLING_SECONDS)
+        return sorted(arrived, key=lambda pair: pair[0].index)
+
+    def _next_observed(self) -> _Observed:
         try:
             return self._observed.get(timeout=self.settings.env_timeout)
         except Empty:
@@ -196,7 +185,7 @@ class EpisodeLoop:
                 f"for {self.settings.env_timeout:g} s (rollout.env_timeout)."
             ) from None
 
-    def _fail(self, attempt: _Attempt, error: BaseException) -> None:
+    def _fail(self, attempt: Attempt, error: BaseException) -> None:
         if isinstance(error, EnvironmentUnavailable):
             raise error
         self._played.errors.append(f"task {attempt.job.task.id}: {type(error).__name__}: {error}")
@@ -205,25 +194,24 @@ class EpisodeLoop:
         if attempt.number < self.settings.retries:
             self._begin(attempt.index, attempt.job, attempt.number + 1)
 
-    def _observe(self, attempt: _Attempt, observation: Observation) -> None:
-        episode, job = attempt.episode, attempt.job
-        episode.reward += float(observation.reward)
-        if episode.turns:
-            episode.turns[-1].reward = float(observation.reward)
-            episode.turns[-1].valid &= not observation.refused
-        attempt.credit_so_far = None if observation.done else observation.credit_so_far
-        episode.success = bool(observation.success)
-        if observation.score is not None:
-            episode.score = float(observation.score)
-        episode.last_observation = observation.text
-        episode.feedback = "\n".join(filter(None, (episode.feedback, observation.feedback)))
-        if observation.done or len(attempt.past) >= self.settings.max_turns:
-            self._end(attempt, "done" if observation.done else "out_of_turns")
-        else:
-            attempt.scene = Scene(job.task, observation, attempt.past, job.hint or job.student_skills)
+    def _observe(self, attempt: Attempt, observation: Observation) -> None:
+        attempt.note(observation)
+        assert attempt.scene is not None
+        if observation.done:
+            self._end(attempt, attempt.limit or "done")
+        elif len(attempt.past) < (most := self.settings.max_turns):
             self._unprompted.append((attempt, attempt.scene))
+        elif attempt.call:
+            message = f"The episode has had its {most} replies (rollout.max_turns)."
+            self._refuse(attempt, CallRefused(message, "out_of_turns"))
+        else:
+            self._end(attempt, "out_of_turns")
 
-    def _end(self, attempt: _Attempt, ending: EpisodeEnding) -> None:
+    def _refuse(self, attempt: Attempt, refusal: CallRefused) -> None:
+        attempt.limit = refusal.limit
+        self._send(attempt, refusal)
+
+    def _end(self, attempt: Attempt, ending: EpisodeEnding) -> None:
         attempt.episode.ending, out_of_tokens = ending, ending == "out_of_tokens"
         if attempt.episode.conversation:
             attempt.episode.figures["out_of_tokens"] = float(out_of_tokens)
@@ -246,17 +234,22 @@ class EpisodeLoop:
             return
         (attempts, prompts), self._prompting = self._prompting, None
         for attempt, prompt in zip(attempts, prompts.result(), strict=True):
-            if self.prompter.fits(prompt):
+            if isinstance(prompt, CallRefused):
+                self._refuse(attempt, prompt)
+            elif self.prompter.fits(prompt):
                 self._start_reply(attempt, prompt)
             else:
                 self._end(attempt, "out_of_tokens")
 
-    def _ending_of(self, attempt: _Attempt) -> Ending:
+    def _ending_of(self, attempt: Attempt) -> Ending:
         assert attempt.prompt is not None
+        if call := attempt.call:
+            most = min(call.max_tokens or self._ending.max_tokens, self._ending.max_tokens)
+            return replace(self._ending, stop=call.stop, max_tokens=most, stops_anywhere=True)
         return replace(self._ending, prefill=prefill_of(self.prompter.chat, attempt.prompt.ids))
 
-    def _start_reply(self, attempt: _Attempt, prompt: Prompt) -> None:
-        attempt.prompt, job = prompt, attempt.job
+    def _start_reply(self, attempt: Attempt, prompt: Prompt) -> None:
+        attempt.prompt, attempt.limit, job = prompt, None, attempt.job
         if job.writer and attempt.scene:
             self._write(attempt, job.writer(attempt.scene, prompt))
             return
@@ -268,7 +261,7 @@ class EpisodeLoop:
         else:
             self._ask(attempt, reply)
 
-    def _write(self, attempt: _Attempt, written: str | TokenIds | None) -> None:
+    def _write(self, attempt: Attempt, written: str | TokenIds | None) -> None:
         if written is None:
             self._end(attempt, "out_of_turns")
         elif isinstance(written, str):
@@ -277,17 +270,19 @@ class EpisodeLoop:
         else:
             self._act(attempt, _unsampled(attempt, written))
 
-    def _ask(self, attempt: _Attempt, begun: Completion) -> None:
+    def _ask(self, attempt: Attempt, begun: Completion) -> None:
         assert attempt.prompt is not None
-        attempt.reply, ids, room = begun, attempt.prompt.ids, None
+        attempt.reply, ids = begun, attempt.prompt.ids
+        room = self._ending_of(attempt).max_tokens if attempt.call else None
         place = [attempt.number, len(attempt.past)]
         if count := len(begun.token_ids):
-            ids, room = np.concatenate([ids, begun.token_ids]), self.settings.max_response_tokens - count
+            ids = np.concatenate([ids, begun.token_ids])
+            room = (room or self.settings.max_response_tokens) - count
             place.append(count)
         seed = derive_seed(attempt.job.seed, *place)
         self._requests.append(Request(attempt.index, ids, self.temperature, seed, room))
 
-    def _extend(self, attempt: _Attempt, more: Completion) -> None:
+    def _extend(self, attempt: Attempt, more: Completion) -> None:
         """Samplers stop at any stop text. Where that was inside the reasoning, the reply goes on."""
         begun = attempt.reply
         assert begun is not None
@@ -301,19 +296,23 @@ class EpisodeLoop:
         else:
             self._act(attempt, reply)
 
-    def _act(self, attempt: _Attempt, completion: Completion, written: str | None = None) -> None:
-        prompt, seen = attempt.prompt, attempt.episode.last_observation
-        assert prompt is not None
-        response = self.decode(completion.token_ids.tolist()) if written is None else written
+    def _act(self, attempt: Attempt, completion: Completion, written: str | None = None) -> None:
+        prompt, seen, ids = attempt.prompt, attempt.episode.last_observation, completion.token_ids
+        assert prompt is not None and attempt.scene is not None
+        closed = len(ids) > 0 and int(ids[-1]) in self._ending.end_ids
+        response = self.decode(ids.tolist()) if written is None else written
         reply = self.prompter.read(
-            attempt.job.task, response, completion.token_ids, prompt.ids if written is None else None
+            task_of(attempt.scene), response, ids, prompt.ids if written is None else None
         )
+        if attempt.call:
+            at_limit = not closed and len(ids) >= self._ending_of(attempt).max_tokens
+            reply = CallReply.of(reply, len(prompt.ids) - prompt.hint_tokens, len(ids), at_limit)
         try:
             action = self.env.parse(reply)
         except Exception as error:
             self._observed.put((attempt, error))
             return
-        if self.keep_turns or self._judges:
+        if self.keep_turns or self._judges or attempt.call:
             hinted = attempt.job.author == "hinted"
             own = self.prompter.without_hint(prompt) if hinted else prompt
             turn = Turn(
@@ -322,16 +321,15 @@ class EpisodeLoop:
                 action=str(action.text),
                 valid=action.valid and self.prompter.reasoned(reply),
                 prompt_ids=own.ids,
-                token_ids=completion.token_ids,
+                token_ids=ids,
                 sampler_logp=np.full_like(completion.logp, np.nan) if hinted else completion.logp,
                 teacher=TeacherScores(prompt.ids if hinted else None),
                 shortened=prompt.shortened,
                 observation=seen,
                 messages=own.messages,
                 answer=reply.message,
+                opening=attempt.opening(),
             )
             attempt.episode.turns.append(turn)
-        ids = completion.token_ids
-        closed = len(ids) > 0 and int(ids[-1]) in self._ending.end_ids
         attempt.past.append(PastTurn(len(attempt.past) + 1, seen, action.text, prompt, ids, closed))
         self._send(attempt, action.text)

@@ -12,8 +12,9 @@ from transformers import PreTrainedTokenizerBase
 
 from craft.config.settings import Settings
 from craft.envs import Observation, Task
+from craft.envs.calls import Call
 from craft.envs.reply import Reply
-from craft.episode import Episode, Hint, Message, TokenIds, ToolSchema
+from craft.episode import Episode, Hint, Message, Opening, TokenIds, ToolSchema
 from craft.errors import CraftError
 from craft.rollout.chat import FRAME, QUESTION, SLOT, ChatFormat
 from craft.rollout.openings import Openings, wrapped
@@ -65,6 +66,7 @@ class Scene:
     observation: Observation
     past: Sequence[PastTurn]
     hint: Hint | None = None
+    call: Call | None = None
 
 
 def _compile(key: str, source: str, names: set[str]) -> jinja2.Template:
@@ -145,7 +147,7 @@ class Prompter:
 
     def students(self, scenes: Sequence[Scene]) -> list[Prompt]:
         prompts = [
-            prompt if prompt.opening or self.fits(prompt) else self._shortened(scene)
+            prompt if prompt.opening or scene.call or self.fits(prompt) else self._shortened(scene)
             for scene, prompt in zip(scenes, self._whole(scenes), strict=True)
         ]
         hints = {n: s.hint for n, s in enumerate(scenes) if s.hint is not None and not prompts[n].opening}
@@ -169,16 +171,22 @@ class Prompter:
         return replace(prompt, ids=ids, opening=opening.plain, hint_tokens=0)
 
     def teacher_prompts(self, episode: Episode, hint: Hint) -> list[TokenIds]:
-        """For each turn, the ids under which the teacher scores its reply."""
-        turns, tools, options = episode.turns, episode.task.tools, episode.task.chat_options
-        openings = turns[:1] if episode.conversation else turns
-        prompts = (
-            Prompt(t.prompt, t.prompt_ids, t.shortened, t.messages, tools, chat_options=options)
-            for t in openings
-        )
-        ids = [prompt.ids for prompt in self._hinted([(prompt, hint) for prompt in prompts])]
-        later = turns[len(openings) :]
-        return ids + [np.concatenate([ids[0], turn.prompt_ids[len(turns[0].prompt_ids) :]]) for turn in later]
+        """For each turn, the ids under which the teacher scores its reply. Each sequence holds the hint."""
+        task, turns = episode.task, episode.turns
+        openings = [
+            turn.opening or Opening(0 if episode.conversation else number, task.tools, task.chat_options)
+            for number, turn in enumerate(turns)
+        ]
+        firsts = {
+            n: Prompt(t.prompt, t.prompt_ids, t.shortened, t.messages, o.tools, chat_options=o.chat_options)
+            for n, (t, o) in enumerate(zip(turns, openings, strict=True))
+            if o.turn == n
+        }
+        hinted = dict(zip(firsts, self._hinted([(prompt, hint) for prompt in firsts.values()]), strict=True))
+        return [
+            np.concatenate([hinted[opening.turn].ids, turn.prompt_ids[len(firsts[opening.turn].ids) :]])
+            for turn, opening in zip(turns, openings, strict=True)
+        ]
 
     def read(self, task: Task, response: str, ids: TokenIds, prompt_ids: TokenIds | None) -> Reply:
         """What the environment is given of a response. One that a person typed has no `prompt_ids`."""
@@ -224,7 +232,9 @@ class Prompter:
         if self._continued(scene):
             messages = list(scene.observation.messages) or [self._message("next_template", scene, dropped)]
             return messages, *self.chat.bridge(messages, task.tools, task.chat_options)
-        if task.messages:
+        if scene.call and len(task.messages) == 1 and task.messages[0]["role"] == "user":
+            messages = self._openings.with_system(task.messages)  # Text, even if it looks templated.
+        elif task.messages:
             with _blamed_on(task):
                 messages = self._openings.messages(task)
         else:

@@ -36,6 +36,8 @@ class Ending:
     stop: Sequence[str]
     max_tokens: int
     prefill: str = ""
+    stops_anywhere: bool = False
+    """For a call's own stop text, which counts in the reasoning too."""
 
     def reached(self, ids: TokenIds) -> bool:
         if len(ids) >= self.max_tokens or (len(ids) and int(ids[-1]) in self.end_ids):
@@ -44,10 +46,13 @@ class Ending:
 
     def length(self, ids: TokenIds, begun: int) -> int:
         """A sampler that continues `begun` tokens runs past stop text that starts among them."""
-        if not begun or not self._has_stop(ids[:-1]):
+        if not (begun or self.stops_anywhere) or not self._has_stop(ids[:-1]):
             return len(ids)
         return bisect_left(range(len(ids)), True, begun + 1, key=lambda n: self._has_stop(ids[:n]))
 
     def _has_stop(self, ids: TokenIds) -> bool:
-        answer = without_reasoning(self.prefill + self.decode(ids.tolist())) if self.stop else ""
+        if not self.stop:
+            return False
+        text = self.decode(ids.tolist())
+        answer = text if self.stops_anywhere else without_reasoning(self.prefill + text)
         return any(stop in answer for stop in self.stop)

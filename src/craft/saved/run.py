@@ -59,7 +59,7 @@ def _needs_consent(key: str, value: object) -> bool:
         return leaf not in _PLAIN_ENGINE_KEYS or not isinstance(value, int | float)
     if path[:2] == ["env", "options"]:  # A collection's game may take the name of a data set or a host.
         return not isinstance(value, int | float)
-    if key in ("env.reward", "env.success", "env.tools"):
+    if key in ("env.agent", "env.reward", "env.success", "env.tools"):
         return bool(value)
     sources = value if isinstance(value, list) else [value]
     if key in ("env.train", "env.test") and any(map(names_function, sources)):
