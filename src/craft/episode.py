@@ -124,6 +124,8 @@ class Episode:
     """Whoever it is, each turn's `prompt_ids` are the student's, without a hint."""
     answer: str | None = None
     """What an agent returned, for reward functions to score."""
+    state: Any = field(default=None, compare=False, repr=False)
+    """The environment's own. `judge` drops it, as episodes go on to other ranks."""
 
 
 @dataclass

@@ -21,7 +21,7 @@ class Observation:
     score: float | None = None
     """Partial credit from 0 to 1, where the benchmark reports one. The episode keeps the last."""
     messages: Sequence[Message] = ()
-    """What a conversation goes on with in place of `text`, such as tools' results."""
+    """What a conversation goes on with in place of `text`, such as tools' results, or what it opens with."""
     refused: bool = False
     """Whether the environment refused the last action. That turn then counts as malformed."""
     credit_so_far: Callable[[], float] | None = field(default=None, compare=False, repr=False)
@@ -34,6 +34,8 @@ class Observation:
     """Whether the reply to the last call reached nobody. That turn is then taken back."""
     answer: str | None = None
     """What the episode came to, for `judge`."""
+    state: object = field(default=None, compare=False, repr=False)
+    """The episode keeps it for `judge`."""
 
 
 @dataclass(frozen=True)

@@ -81,6 +81,7 @@ class Attempt:
             episode.turns[-1].valid &= not observation.refused
         self.credit_so_far = None if observation.done else observation.credit_so_far
         episode.success = bool(observation.success)
+        episode.state = observation.state or episode.state
         if observation.score is not None:
             episode.score = float(observation.score)
         call = observation.call() if observation.call else None

@@ -236,7 +236,8 @@ class Prompter:
             messages = self._openings.with_system(task.messages)  # Text, even if it looks templated.
         elif task.messages:
             with _blamed_on(task):
-                messages = self._openings.messages(task)
+                opening = scene.observation.messages or task.messages
+                messages = self._openings.messages(replace(task, messages=opening))
         else:
             messages = self._openings.with_system([self._message("template", scene, dropped)])
         if task.tools:

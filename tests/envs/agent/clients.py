@@ -2,6 +2,7 @@
 
 import json
 import os
+from contextlib import suppress
 
 from envs.agent.common import ADD, scored, user
 from openai import AsyncOpenAI, OpenAI
@@ -69,19 +70,22 @@ async def awaiting(row, base_url, api_key):
 
 
 async def _run_sdk(row, base_url, api_key, **tools):
-    from agents import Agent, OpenAIProvider, RunConfig, Runner, set_default_openai_api, set_tracing_disabled
+    import agents
 
-    set_default_openai_api("chat_completions")
-    set_tracing_disabled(True)
-    config = RunConfig(model_provider=OpenAIProvider(base_url=base_url, api_key=api_key))
-    agent = Agent(name="Adder", instructions="Add.", model="any", **tools)
-    result = await Runner.run(agent, row["prompt"], run_config=config, max_turns=40)
+    agents.set_default_openai_api("chat_completions")
+    agents.set_tracing_disabled(True)
     heard = []
-    for response in result.raw_responses:
-        text = "".join(
-            part.text for item in response.output if item.type == "message" for part in item.content
-        )
-        heard.append([text, [json.loads(i.arguments) for i in response.output if i.type == "function_call"]])
+
+    class Listener(agents.RunHooks):
+        async def on_llm_end(self, context, agent, response):
+            texts = [part.text for item in response.output if item.type == "message" for part in item.content]
+            calls = [json.loads(item.arguments) for item in response.output if item.type == "function_call"]
+            heard.append(["".join(texts), calls])
+
+    config = agents.RunConfig(model_provider=agents.OpenAIProvider(base_url=base_url, api_key=api_key))
+    agent = agents.Agent(name="Adder", instructions="Add.", model="any", **tools)
+    with suppress(agents.MaxTurnsExceeded):
+        await agents.Runner.run(agent, row["prompt"], run_config=config, max_turns=CALLS, hooks=Listener())
     return scored(heard)
 
 
@@ -102,15 +106,14 @@ async def sdk_with_mcp(row, base_url, api_key):
 
 def graph(row, base_url, api_key):
     from langchain_openai import ChatOpenAI
-    from langgraph.graph import START, MessagesState, StateGraph
+    from langgraph.graph import END, START, MessagesState, StateGraph
     from langgraph.prebuilt import ToolNode, tools_condition
 
     model = ChatOpenAI(model="any", base_url=base_url, api_key=api_key).bind_tools([add])
     builder = StateGraph(MessagesState)
     builder.add_node("model", lambda state: {"messages": [model.invoke(state["messages"])]})
     builder.add_node("tools", ToolNode([add]))
-    builder.add_edge(START, "model").add_conditional_edges("model", tools_condition).add_edge(
-        "tools", "model"
-    )
+    builder.add_edge(START, "model").add_conditional_edges("model", tools_condition)
+    builder.add_conditional_edges("tools", lambda state: "model" if len(state["messages"]) < 6 else END)
     messages = builder.compile().invoke({"messages": [user(row["prompt"])]})["messages"]
     return scored([[m.content, [call["args"] for call in m.tool_calls]] for m in messages if m.type == "ai"])

@@ -65,7 +65,7 @@ def training(caller):
         "rollout.max_response_tokens=2",
         "rollout.temperature=0.8",
         "rollout.max_failure_rate=0",
-        "update.lr=1e-2",
+        "update.lr=1e-3",
         "evaluation.before_training=false",
         "evaluation.max_tasks=1",
         "callbacks.report=null",

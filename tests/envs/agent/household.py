@@ -2,11 +2,12 @@
 
 from functools import cache
 
-from openai import OpenAI
+from openai import DefaultHttpxClient, OpenAI
 
 from craft.envs.alfworld.household import Household
 
-GAMES = Household()
+GAMES = Household(train_games=32, test_games=4)
+HTTP = DefaultHttpxClient()
 
 
 @cache
@@ -27,7 +28,11 @@ def test():
 
 
 def agent(row, base_url, api_key):
-    client, game, done = OpenAI(base_url=base_url, api_key=api_key), GAMES.play(_tasks()[row["game"]]), ""
+    client, game, done = (
+        OpenAI(base_url=base_url, api_key=api_key, http_client=HTTP),
+        GAMES.play(_tasks()[row["game"]]),
+        "",
+    )
     seen = next(game)
     for _ in range(7):
         message = {"role": "user", "content": f"Task: {row['prompt']}\nDone:{done} {seen.text}".strip()}

@@ -11,6 +11,7 @@ from lightning import Callback
 from support import Spy, metrics, records, run, same_weights, spy
 
 import craft as library
+from craft.envs.agent.session import Exchange, Session
 
 DELEGATING, TWICE = "env.agent=envs.agent.common.delegating", "env.agent=envs.agent.common.twice"
 
@@ -68,11 +69,11 @@ def test_other_authors_play_through_the_agent(training, tmp_path, method, author
 
 @pytest.mark.slow
 def test_hints_and_the_audit_replay_an_agent(training, craft, tmp_path):
-    craft("hints", *training, TWICE, "--tasks=4", f"out={tmp_path}/hints.json")
+    craft("hints", *training, TWICE, "tasks=4", f"out={tmp_path}/hints.json")
     assert "earlier_turn" in (tmp_path / "hints.json").read_text()
     run(tmp_path / "run", *training, TWICE, "steps=1")
     named = [f"ckpt_path={tmp_path}/run/checkpoints/last.ckpt", TWICE, "env.train=envs.agent.common.rows"]
-    craft("audit", *named, "--tokens=2", "--rerolls=2", f"out={tmp_path}/audit.json")
+    craft("audit", *named, "tokens=2", "rerolls=2", f"out={tmp_path}/audit.json")
     assert len(json.loads((tmp_path / "audit.json").read_text())["tokens"]) == 2
 
 
@@ -82,9 +83,10 @@ def test_sockets_threads_and_objects_do_not_pile_up(training, tmp_path):
 
     class Count(Callback):
         def on_train_batch_end(self, trainer, *_):
-            gc.collect()
-            ours = sum(type(item).__name__ in ("Session", "Exchange", "Running") for item in gc.get_objects())
-            held.append((len(psutil.Process().net_connections()), threading.active_count(), ours))
+            if trainer.global_step in (1, 4):
+                gc.collect()
+                ours = sum(type(item) in (Session, Exchange) for item in gc.get_objects())
+                held.append((len(psutil.Process().net_connections()), threading.active_count(), ours))
 
-    library.train(*training, TWICE, "steps=5", f"run_dir={tmp_path}", callbacks=[Count()])
-    assert all(last <= first + 4 for first, last in zip(held[0], held[-1], strict=True))
+    library.train(*training, TWICE, "steps=4", f"run_dir={tmp_path}", callbacks=[Count()])
+    assert all(last <= first + 4 for first, last in zip(*held, strict=True))

@@ -15,7 +15,7 @@ CALL = r"<tool_call>(.*?)</tool_call>"
 
 
 def choose(name):
-    return [f"env.agent=envs.agent.clients.{name}", "rollout.max_turns=40"]
+    return [f"env.agent=envs.agent.clients.{name}"]
 
 
 def assert_heard_is_trained(folder, within=1e-4):
@@ -104,7 +104,7 @@ def test_the_demos_games_give_the_native_weights_and_resume_exactly(tmp_path):
         f"skills.path={ROOT}/src/craft/skills/household",
         "callbacks.checkpoints.keep_every=1",
     ]
-    run(tmp_path / "native", *both)
+    run(tmp_path / "native", *both, "env.train_games=32", "env.test_games=4")
     run(tmp_path / "agent", *played)
     (first,) = (tmp_path / "agent/checkpoints").glob("*1.ckpt")
     run(tmp_path / "resumed", *played, f"ckpt_path={first}")
