@@ -6,6 +6,7 @@ env:
   train: null # the rows, as for env=prompts
   test: null
   test_share: 0.1
+  prompt_column: prompt
   typed_columns: false
   reward: null # null: the agent returns the reward. Otherwise it returns an answer, and these score it
   reward_weights: null

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from craft.datamodules.player import Rollouts
-from craft.envs import Prompts
+from craft.envs import Agent, Prompts
 from craft.episode import Episode, Group, Turn
 from craft.experiment import Experiment
 from craft.findings import Finding
@@ -36,7 +36,7 @@ def before_training(experiment: Experiment) -> list[Finding]:
     settings, found = experiment.settings, list(cut_games(experiment))
     trained = {(task.id, task.text) for task in experiment.train_tasks}
     if shared := sum((task.id, task.text) in trained for task in experiment.val_tasks):
-        key = "env.test" if isinstance(experiment.env, Prompts) else "evaluation.split"
+        key = "env.test" if isinstance(experiment.env, Prompts | Agent) else "evaluation.split"
         message = (
             f"{shared:,} of the {len(experiment.val_tasks):,} evaluated tasks are also trained on, so the "
             f"evaluation does not show what carries over to new tasks. Set {key} to other tasks."
@@ -85,7 +85,7 @@ def _cut_short(episodes: Sequence[Episode], experiment: Experiment) -> list[Turn
 
     # With reward functions every reply is valid, so only the successes tell whether the limit is enough.
     won = [at_limit(episode.turns[-1]) for episode in episodes if episode.success and episode.turns]
-    valid_is_whole = not isinstance(experiment.env, Prompts) or 2 * sum(won) > len(won)
+    valid_is_whole = not isinstance(experiment.env, Prompts | Agent) or 2 * sum(won) > len(won)
     turns = (turn for episode in episodes for turn in episode.turns)
     return [turn for turn in turns if at_limit(turn) and not (turn.valid and valid_is_whole)]
 

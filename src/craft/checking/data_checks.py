@@ -11,6 +11,7 @@ from craft.envs.search import SearchQA
 from craft.envs.tasks import fixed_sample
 from craft.errors import CraftError, EnvironmentUnavailable
 from craft.experiment import Experiment
+from craft.rollout.calls import first_prompt
 
 Verdict = Literal["ok", "warn", "FAIL", "skip"]
 Result = tuple[Verdict, str]
@@ -92,7 +93,7 @@ class DataChecks:
         prompter, longest = experiment.prompter, experiment.max_prompt_tokens
         train, val, skills = self._tasks, experiment.val_tasks, experiment.skills
         tasks = fixed_sample(train, _OPENED_TASKS // 2) + fixed_sample(val, _OPENED_TASKS // 2)
-        prompts = [prompter.student(task, self._first_observation(task), []) for task in tasks]
+        prompts = [first_prompt(prompter, task, self._first_observation(task)) for task in tasks]
         lengths = [len(prompt.ids) for prompt in prompts]
         text = (
             f"first turns of {len(tasks)} tasks: median {statistics.median_low(lengths):,} tokens, "

@@ -1,6 +1,6 @@
 """How long a run's prompts and episodes can really be, where its tasks tell."""
 
-from craft.envs import Observation, Prompts
+from craft.envs import Agent, Observation, Prompts
 from craft.experiment import Experiment
 from craft.rollout.prompts import Scene
 
@@ -17,7 +17,7 @@ def ends_after_one_turn(experiment: Experiment) -> bool:
 
 def longest_known_prompt(experiment: Experiment) -> int | None:
     """In tokens, with the longest hint. None where prompts depend on what is observed in play."""
-    if not ends_after_one_turn(experiment):
+    if isinstance(experiment.env, Agent) or not ends_after_one_turn(experiment):
         return None
     tasks = sorted(
         experiment.train_tasks + experiment.val_tasks,

@@ -280,7 +280,8 @@ class EpisodeLoop:
             room = (room or self.settings.max_response_tokens) - count
             place.append(count)
         seed = derive_seed(attempt.job.seed, *place)
-        self._requests.append(Request(attempt.index, ids, self.temperature, seed, room))
+        stop = attempt.call.stop if attempt.call else ()
+        self._requests.append(Request(attempt.index, ids, self.temperature, seed, room, stop=stop))
 
     def _extend(self, attempt: Attempt, more: Completion) -> None:
         """Samplers stop at any stop text. Where that was inside the reasoning, the reply goes on."""

@@ -26,6 +26,8 @@ class Request:
     """Fewer than the context's `max_response_tokens`, for a reply that goes on."""
     stops: bool = True
     """False for a rehearsal's reply, which ends only at `max_tokens`."""
+    stop: Sequence[str] = ()
+    """A call's own stop texts. They only save work: the loop cuts a reply that ran past one."""
 
 
 @dataclass(frozen=True)

@@ -114,7 +114,7 @@ class TransformersSampler(Sampler):
             ):
                 row.tokens.append(token)
                 row.logp.append(value)
-                stopped = row.request.stops and self._has_ended(row.tokens)
+                stopped = row.request.stops and (self._has_ended(row.tokens) or self._has_own_stop(row))
                 if stopped or len(row.tokens) == row.request.max_tokens:
                     ids, values = np.array(row.tokens, np.int32), np.array(row.logp, np.float32)
                     finished.append(Completion(row.request.id, ids, values))
@@ -145,6 +145,10 @@ class TransformersSampler(Sampler):
             self._batch = batch
         else:
             self._batch.extend(batch)
+
+    def _has_own_stop(self, row: _Row) -> bool:
+        decode = self._context.source.decode
+        return any(stop in decode(row.tokens[-1 - len(stop.encode()) :]) for stop in row.request.stop)
 
     def _has_ended(self, tokens: list[int]) -> bool:
         context, last = self._context, tokens[-1]

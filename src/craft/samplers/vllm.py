@@ -66,7 +66,7 @@ def stop_rules(context: SamplerContext, request: Request) -> dict[str, Any]:
     if not request.stops:
         return {"ignore_eos": True}
     return {
-        "stop": list(context.stop),
+        "stop": [*context.stop, *request.stop[:4]],  # A server refuses more.
         "ignore_eos": True,  # Those of its own tokenizer and generation config. Ours follow.
         "stop_token_ids": sorted(context.source.end_ids),
         "skip_special_tokens": not context.source.keeps_special_tokens,

@@ -20,7 +20,7 @@ from craft.envs.agent.session import Exchange, Session
 from craft.envs.base import Action, Environment, Observation, Play, StepCount
 from craft.envs.calls import Call, CallRefused, CallReply
 from craft.envs.prompts.environment import _checked
-from craft.envs.prompts.functions import Function, Functions, describe, find_function, listed, name_of
+from craft.envs.prompts.functions import Function, Given, describe, find_function, listed, name_of
 from craft.envs.prompts.messages import read_hint
 from craft.envs.prompts.rewards import Rewards
 from craft.envs.prompts.rows import Rows
@@ -62,9 +62,10 @@ class Agent(Environment):
         test: Rows | None = None,
         test_share: Annotated[float, Field(gt=0, lt=1)] = 0.1,
         typed_columns: bool = False,
-        reward: Functions | None = None,
+        prompt_column: Annotated[str, Field(min_length=1)] = "prompt",
+        reward: Given | list[Given] | None = None,
         reward_weights: list[float] | None = None,
-        success: str | Function | None = None,
+        success: Given | None = None,
         success_at: float = 1.0,
         unfinished_reward: float | None = None,
         concurrency: PositiveInt = 256,
@@ -83,7 +84,7 @@ class Agent(Environment):
         if functions and unfinished_reward is not None:
             raise CraftError("env.reward scores an unfinished episode too. Leave env.unfinished_reward out.")
         self._agent, self._success_at, self._unfinished_reward = agent, success_at, unfinished_reward
-        self._splits = Splits(train, test, test_share, typed_columns)
+        self._splits = Splits(train, test, test_share, typed_columns, prompt_column)
         self._rewards = Rewards(functions, reward_weights, success, success_at) if functions else None
         self.threads = self.max_open = concurrency
         self._timeout, self.round_patience = timeout, patience
@@ -99,7 +100,7 @@ class Agent(Environment):
                 f"env.agent={name_of(self._agent)} must take (row, base_url, api_key): {error}."
             ) from None
         if self._rewards:
-            self._rewards.load(self._splits.shared_columns)
+            self._rewards.load(self._splits.shared_columns, self._splits.rows)
             self._splits.show_first_row()
 
     def tasks(self, split: str) -> Sequence[Task]:
@@ -202,7 +203,7 @@ class Agent(Environment):
             episode.figures["out_of_turns"] = float(episode.ending == "out_of_turns")
         if not self._rewards:
             return episodes
-        self._rewards.load(self._splits.shared_columns)
+        self._rewards.load(self._splits.shared_columns, self._splits.rows)
         scored = self._rewards.judge(list(map(_as_one_reply, episodes)), self._splits.columns, progress, True)
         return [own and replace(own, turns=e.turns) for e, own in zip(episodes, scored, strict=True)]
 
