@@ -96,6 +96,37 @@ def test_a_folder_of_splits_is_read_like_its_files(tmp_path):
     assert (read(env), read(env, "test")) == (train, test)
 
 
+def in_full(*arguments):
+    """Every message has every key, so that `datasets` gives the arguments a type."""
+    blank = {"content": "", "tool_calls": None}
+    return [{"prompt": [blank | message for message in row["prompt"]]} for row in calling(*arguments)]
+
+
+@pytest.mark.extras
+@pytest.mark.parametrize(
+    ("name", "rows", "released"),
+    [
+        ("a.jsonl", in_full({"x": 1}, {"x": 2.5}, {"x": 3}, {"x": 4}), "0e01cf 1c9cf8, 15e753 4e8f67"),
+        (
+            "a.csv",
+            [{"prompt": json.dumps([{"role": "user", "content": f"q{n}"}])} for n in range(4)],
+            "2211e1 580507, 1809fe 4ac0f5",
+        ),
+        ("train.csv", [{"prompt": p} for p in ("007", "1.50", "3", "4")], "6c0d35 40152c, 297b4e 4bf95c"),
+    ],
+)
+def test_a_folder_has_the_ids_and_the_split_that_stored_runs_have(
+    tmp_path, monkeypatch, name, rows, released
+):
+    monkeypatch.setattr(pytest.importorskip("datasets").config, "HF_DATASETS_CACHE", tmp_path / "cache")
+    file = saved(tmp_path / "rows" / name, rows)
+    env = Prompts(file.parent, reward="a.b", test_share=0.5)
+    splits = [env.tasks("train"), env.tasks("test")]
+    assert ", ".join(" ".join(task.id[:6] for task in tasks) for tasks in splits) == released
+    shown = {repr(task.messages) for tasks in splits for task in tasks}
+    assert shown == {repr(task.messages) for task in env_of(file).tasks("train")}
+
+
 def test_a_column_has_one_type_in_all_files_and_splits(tmp_path):
     closed = saved(tmp_path / "closed.csv", answering("[0, 1]", ""))
     half_open = saved(tmp_path / "open.csv", answering("[0, 1)"))

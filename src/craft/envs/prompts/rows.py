@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from craft.envs.prompts.columns import type_column
@@ -80,7 +80,7 @@ def _named(row: StoredRow) -> StoredRow:
             raise CraftError(f"{row.where}: two columns are named {plain_name}, but for case or spacing.")
     if "prompt" not in values:
         raise CraftError(f"{row.where}: no prompt. The row has {', '.join(row.values)[:200] or 'nothing'}.")
-    return StoredRow(row.where, values, row.storage)
+    return replace(row, values=values)
 
 
 def _shown(rows: Sequence[StoredRow]) -> list[dict[str, Any]]:
@@ -128,7 +128,7 @@ def _prompt_row(row: StoredRow, shown: Mapping[str, Any]) -> PromptRow:
         for_template(prompt, where),
         read_tools(shown.get("tools"), where),
         read_options(shown.get("chat_template_kwargs"), where),
-        _digest(read_prompt(plain(row.values["prompt"]), where) if padded else prompt),
+        _digest(row.id_prompt or (read_prompt(plain(row.values["prompt"]), where) if padded else prompt)),
     )
 
 

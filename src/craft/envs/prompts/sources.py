@@ -7,12 +7,13 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any, Literal
 
+from craft.envs.prompts.folder_ids import prompts_for_ids
 from craft.envs.prompts.functions import describe, find_function, name_of, names_function
 from craft.errors import CraftError
 from craft.files.finding import find
@@ -36,6 +37,8 @@ class StoredRow:
     where: str
     values: dict[str, Any]
     storage: Storage
+    id_prompt: Any = None
+    """What names the task, where that is not the prompt as it was written."""
 
 
 @dataclass(frozen=True)
@@ -214,15 +217,24 @@ def _folder_rows(folder: Path, split: str) -> list[StoredRow]:
     """`datasets` may say which files hold the split. They are read here, as it would retype their cells."""
     key = f"env.{split}"
     if _holds_one_table(folder):
-        return _file_rows(find(folder, None, key))
+        return _with_ids(_file_rows(find(folder, None, key)), folder, split)
     datasets = _datasets(f"{key}={folder} may hold splits. Name its files with a pattern; reading it whole")
     if any((folder / name).is_file() for name in ("state.json", "dataset_dict.json")):
         return list(_object_rows(datasets.load_from_disk(str(folder)), str(folder), split))
     splits = datasets.load_dataset_builder(str(folder)).config.data_files
     files = [Path(file) for file in splits.get(split, ())]
     if files and all(_is_table(file) for file in files):
-        return _file_rows(files)
+        return _with_ids(_file_rows(files), folder, split)
     return list(_object_rows(datasets.load_dataset(str(folder), split=split), str(folder), split))
+
+
+def _with_ids(rows: list[StoredRow], folder: Path, split: str) -> list[StoredRow]:
+    if rows[0].storage == "parquet":
+        return rows
+    prompts = prompts_for_ids(folder, split, [row.values for row in rows], rows[0].storage == "cells")
+    if prompts is None:
+        return rows
+    return [replace(row, id_prompt=prompt) for row, prompt in zip(rows, prompts, strict=True)]
 
 
 def _is_table(file: Path) -> bool:
