@@ -2,13 +2,12 @@
 
 import hashlib
 import logging
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 from torchmetrics import Metric
 
 from craft.cluster.hardware import Hardware
@@ -18,7 +17,9 @@ from craft.config.released import TASK_DATA
 from craft.envs import Environment, Observation, Task
 from craft.envs.tasks import fixed_sample, is_held_out, read_split
 from craft.errors import CraftError
+from craft.files.hub import under_keys
 from craft.methods import Method
+from craft.policy.adapter import Adapter, open_model
 from craft.policy.families import usable_context, why_no_sharing
 from craft.policy.lora import check_targets
 from craft.policy.source import ModelSource
@@ -36,7 +37,7 @@ _JOIN_SLACK = 8
 
 
 class Experiment:
-    """Each part is built on first use, and may be assigned before that. No part downloads weights."""
+    """Each part is built on first use, and may be assigned before that. None downloads a whole model."""
 
     def __init__(self, config: DictConfig, train: bool = True) -> None:
         self.config, self.settings, self.trains = config, read_settings(config), train
@@ -130,12 +131,28 @@ class Experiment:
         return self.skills.for_task(task).text if self.skills else None
 
     @cached_property
+    def _model(self) -> tuple[ModelSource, Adapter | None]:
+        """An adapter puts itself, its base and its layers' shape into `settings.model`."""
+        source, adapter = open_model(self.settings.model)
+        if adapter:
+            self.config = self.config.copy()
+            with open_dict(self.config):
+                self.config.model.lora = adapter.settings.model_dump()
+            own = {"adapter": adapter.name, "adapter_revision": adapter.commit}
+            self.override({"model": {"path": source.name, "revision": source.commit, **own}})
+        elif self.trains:
+            resuming = self.settings.ckpt_path is not None
+            check_targets(source.config, self.settings.model.lora, resuming)
+        return source, adapter
+
+    @cached_property
     def source(self) -> ModelSource:
-        model = self.settings.model
-        source = ModelSource.describe(model.path, model.revision)
-        if self.trains:
-            check_targets(source.config, model.lora, resuming=self.settings.ckpt_path is not None)
-        return source
+        return self._model[0]
+
+    @property
+    def adapter(self) -> Adapter | None:
+        """That the run starts from."""
+        return self._model[1]
 
     @cached_property
     def prompter(self) -> Prompter:
@@ -216,7 +233,7 @@ class Experiment:
 
     @property
     def keeps_initial_weights(self) -> bool:
-        """As a second model. With LoRA they are the policy, with its adapters off."""
+        """As a second model. With LoRA they are the policy, with its adapters as they began."""
         teaches = self._asks_teacher and self.settings.teacher.weights == "frozen"
         return (
             teaches or (self.trains and self.method.needs_reference)
@@ -224,8 +241,9 @@ class Experiment:
 
     def description(self) -> dict[str, Any]:
         """What config.yaml and a checkpoint say of the run."""
+        commit = self.source.commit  # First, as an adapter changes the config.
         resolved: Any = OmegaConf.to_container(self.config, resolve=True)
-        resolved["model"]["revision"] = self.source.commit
+        resolved["model"]["revision"] = commit
         if self.teacher and self.teacher.source:
             resolved["teacher"]["revision"] = self.teacher.source.commit
         return resolved | {"facts": self.env.facts(), "caveats": self.env.caveats()}
@@ -246,11 +264,13 @@ class Experiment:
 
     def identity(self, stored: Mapping[str, Any]) -> dict[str, object]:
         """What must stay the same for a resumed run to be the same run. `stored` is from its checkpoint."""
-        settings, lora, before = self.settings, self.settings.model.lora, flatten(stored.get("identity", {}))
+        before = flatten(stored.get("identity", {}))
         weights = self.source.fingerprint(before.get("model.weights"))
+        settings, lora = self.settings, self.settings.model.lora
+        began = {"adapter": self.adapter.fingerprint()} if self.adapter else {}
         return {
             "teacher": self.teacher.identity(before.get("teacher.path")) if self.teacher else {},
-            "model": {"weights": weights, "lora": dict(lora) if lora.rank else {"rank": 0}},
+            "model": {"weights": weights, "lora": dict(lora) if lora.rank else {"rank": 0}, **began},
             "method": settings.method,
             "seed": settings.seed,
             "env": {"_target_": settings.env["_target_"], **self.env.facts()},
@@ -269,10 +289,10 @@ def _digest(texts: Iterable[str]) -> str:
 @contextmanager
 def _as_the_teachers() -> Iterator[None]:
     try:
-        yield
+        with under_keys("teacher.path", "teacher.revision"):
+            yield
     except CraftError as error:
-        message = re.sub(r"model\.(path|revision)", r"teacher.\1", str(error))
-        raise CraftError(message.replace("the model", "the teacher")) from error
+        raise CraftError(str(error).replace("the model", "the teacher")) from error
 
 
 def check_context(source: ModelSource, max_tokens: int) -> None:

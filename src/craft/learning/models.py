@@ -11,6 +11,7 @@ from craft.policy.loading import load_policy
 from craft.policy.lora import adapters_off
 from craft.policy.model import Policy
 from craft.policy.source import ModelSource
+from craft.teacher.average import Average
 from craft.teacher.teacher import Weights
 
 
@@ -21,11 +22,13 @@ class Models:
         self._device, self._mesh, self._away = device, mesh, offload != "none"
         self._settings, self._dtype = experiment.settings.model, experiment.hardware.dtype
         self.policy = load_policy(
-            experiment.source, self._settings, self._dtype, True, mesh, offload == "all"
+            experiment.source, self._settings, self._dtype, True, mesh, offload == "all", experiment.adapter
         )
-        self.reference = (
-            self._frozen(experiment.source) if experiment.keeps_initial_weights else self._unadapted
-        )
+        self.reference: Weights = self._unadapted
+        if experiment.keeps_initial_weights:
+            self.reference = self._frozen(experiment.source)
+        elif experiment.adapter:  # The run began from its factors, which an average at rate 0 keeps.
+            self.reference = Average(self.policy, 0.0, torch.device("cpu")).in_place
         if teacher := experiment.teacher:
             teacher.load(
                 self.policy, self.reference, self._frozen, torch.device("cpu") if self._away else device

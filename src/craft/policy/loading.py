@@ -16,6 +16,7 @@ from transformers import PreTrainedModel
 from craft.config.settings import ModelSettings
 from craft.errors import CraftError
 from craft.policy import comparison
+from craft.policy.adapter import Adapter
 from craft.policy.families import TESTED, needs_eager_attention, why_no_sharing
 from craft.policy.lora import add_adapters
 from craft.policy.model import Policy
@@ -90,6 +91,7 @@ def load_policy(
     trainable: bool = True,
     mesh: DeviceMesh | None = None,
     offload: bool = False,
+    adapter: Adapter | None = None,
 ) -> Policy:
     """On the CPU, or sharded over `mesh`. With `offload`, the shards rest on the CPU."""
     torch.backends.cuda.enable_cudnn_sdp(False)  # It builds a plan for every new sequence length.
@@ -98,6 +100,8 @@ def load_policy(
     policy.requires_grad_(trainable)
     if trainable and settings.lora.rank:
         add_adapters(policy.model, settings.lora)
+        if adapter:
+            adapter.load_into(policy.model)
     layers = layers_of(policy.model)
     if trainable and settings.activation_checkpointing:
         # Transformers' own switch works only in training mode, which would bring dropout back.

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, ExitStack
 from copy import deepcopy
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -18,8 +19,11 @@ log = logging.getLogger(__name__)
 def add_adapters(model: PreTrainedModel, settings: LoraSettings) -> None:
     from peft import LoraConfig, inject_adapter_in_model
 
-    config = LoraConfig(r=settings.rank, lora_alpha=settings.alpha, target_modules=settings.targets)
+    options: dict[Any, Any] = deepcopy(settings.options)
     try:
+        config = LoraConfig(
+            r=settings.rank, lora_alpha=settings.alpha, target_modules=settings.targets, **options
+        )
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)  # Every rank must start from the same adapters.
             inject_adapter_in_model(config, model)
@@ -31,7 +35,7 @@ def add_adapters(model: PreTrainedModel, settings: LoraSettings) -> None:
         raise CraftError("model.lora.targets may not include the embedding or the output layer.")
 
 
-def _matches(target: str, names: Iterable[str]) -> bool:
+def matches(target: str, names: Iterable[str]) -> bool:
     return any(f".{name}".endswith(f".{target}") for name in names)
 
 
@@ -47,8 +51,8 @@ def check_targets(config: PreTrainedConfig, settings: LoraSettings, resuming: bo
     # peft turns the names of experts' layers into those of their fused tensors.
     applied = model.peft_config["default"]
     kept = {name.rpartition(".")[2] for name in applied.target_modules or ()}
-    unmatched = [t for t in settings.targets if t.rpartition(".")[2] in kept and not _matches(t, layers)]
-    unmatched += [name for name in applied.target_parameters or () if not _matches(name, tensors)]
+    unmatched = [t for t in settings.targets if t.rpartition(".")[2] in kept and not matches(t, layers)]
+    unmatched += [name for name in applied.target_parameters or () if not matches(name, tensors)]
     if not unmatched:
         return
     linear = {name.rpartition(".")[2] for name, layer in layers.items() if isinstance(layer, nn.Linear)}

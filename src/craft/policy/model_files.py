@@ -1,6 +1,5 @@
 """Which of a model's files transformers loads, and what the headers of its weights say."""
 
-import hashlib
 import json
 import zipfile
 from collections.abc import Collection, Iterable, Iterator
@@ -115,15 +114,3 @@ def quantised_tensors(weights: Iterable[Path]) -> Iterator[str]:
     for name, dtype in stored_dtypes(weights).items():
         if name.endswith(("weight", "_blocks")) and dtype not in ("F16", "BF16", "F32", "F64"):
             yield f"{printable(name)} is stored as {dtype}"
-
-
-def sampled_digest(paths: Iterable[Path]) -> str:
-    """From 64 samples of each file."""
-    digest = hashlib.sha256()
-    for path in paths:
-        size = path.stat().st_size
-        with path.open("rb") as stream:
-            for sample in range(64):
-                stream.seek(size * sample // 64)
-                digest.update(stream.read(1 << 16))
-    return digest.hexdigest()[:16]

@@ -10,30 +10,23 @@ from huggingface_hub.errors import StrictDataclassError
 from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, AutoConfig, PreTrainedConfig, PreTrainedTokenizerBase
 
 from craft.errors import CraftError, printable
+from craft.files.fingerprints import sampled_digest
+from craft.files.hub import HubCommit, files_in, find_on_hub
 from craft.policy import model_files
 from craft.policy.families import is_causal
-from craft.policy.hub import HubCommit, files_in
 from craft.policy.model_files import read_json
 from craft.policy.reading import read_model
 from craft.policy.special_tokens import control_ids, end_ids, special_ids
 from craft.policy.tokenizer import read_tokenizer, require_embeddings
 
 
-def _find_on_hub(name: str, revision: str | None) -> HubCommit | None:
-    """None for a folder."""
-    folder = Path(name).expanduser()
-    if folder.is_dir():
-        if revision is not None:
-            raise CraftError(f"model.revision is for a hub name, and model.path={name} is a folder.")
-        return None
-    if name.startswith(("/", ".", "~")) or name.count("/") > 1 or folder.exists():
-        raise CraftError(f"model.path={name} is not a folder.")
-    return HubCommit.find(name, revision)
+class IsAdapter(CraftError):
+    """A name stands for a peft adapter, where a whole model was expected."""
 
 
 def _refuse_other_formats(name: str, files: Collection[str]) -> None:
     if "adapter_config.json" in files:
-        raise CraftError(f"model.path={name} is a peft adapter. Merge it into its base model first.")
+        raise IsAdapter(f"model.path={name} is a peft adapter. Merge it into its base model first.")
     if "config.json" not in files:
         if any(file.endswith(".gguf") for file in files):
             raise CraftError(f"model.path={name} holds quantised GGUF files. Use the original weights.")
@@ -81,7 +74,7 @@ class ModelSource:
     @classmethod
     def describe(cls, name: str, revision: str | None = None) -> "ModelSource":
         """The config and the tokenizer of a folder or a hub name, which need not have weights."""
-        hub, folder = _find_on_hub(name, revision), Path(name).expanduser()
+        hub, folder = find_on_hub(name, revision), Path(name).expanduser()
         files = hub.files if hub else files_in(folder)
         _refuse_other_formats(name, files)
         if hub:
@@ -169,8 +162,8 @@ class ModelSource:
 
         Earlier releases also sampled files of weights that are never loaded.
         """
-        ours = model_files.sampled_digest(self.weight_files())
+        ours = sampled_digest(self.weight_files())
         if stored in (None, ours):
             return ours
         files = sorted(self.folder.glob("*.safetensors")) or sorted(self.folder.glob("pytorch_model*.bin"))
-        return earlier if (earlier := model_files.sampled_digest(files)) == stored else ours
+        return earlier if (earlier := sampled_digest(files)) == stored else ours

@@ -1,6 +1,7 @@
 """One commit of a model on the Hugging Face hub, or what the hub's cache holds of it."""
 
 import logging
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -29,6 +30,7 @@ from craft.errors import CraftError, printable
 log = logging.getLogger(__name__)
 
 _DOWNLOADS_AT_ONCE = 8
+_CONFIGS = ("config.json", "adapter_config.json")
 
 
 def _reason(error: BaseException, revision: str | None) -> str:
@@ -86,16 +88,16 @@ class HubCommit:
         except Exception as error:
             return cls._cached(name, revision, error)
         files = frozenset(file.rfilename for file in info.siblings or ())
-        if "config.json" in files:
+        for config in files.intersection(_CONFIGS):
             # Asked for by its branch, a file leaves the branch's commit in the cache, for use offline.
             with _named_refusal(name, revision):
-                hf_hub_download(name, "config.json", revision=revision)
+                hf_hub_download(name, config, revision=revision)
         return cls(name, str(info.sha), files)
 
     @classmethod
     def _cached(cls, name: str, revision: str | None, error: Exception) -> "HubCommit":
-        config = try_to_load_from_cache(name, "config.json", revision=revision)
-        if not isinstance(config, str):
+        cached = (try_to_load_from_cache(name, config, revision=revision) for config in _CONFIGS)
+        if (config := next((path for path in cached if isinstance(path, str)), None)) is None:
             raise _refusal(name, revision, error) from error
         folder, reason = Path(config).parent, printable(_reason(error, revision))
         if not isinstance(error, OfflineModeIsEnabled):
@@ -113,6 +115,28 @@ class HubCommit:
             for file in files:
                 if not isinstance(try_to_load_from_cache(self.name, file, revision=self.commit), str):
                     get_hf_file_metadata(hf_hub_url(self.name, file, revision=self.commit))
+
+
+def find_on_hub(name: str, revision: str | None) -> HubCommit | None:
+    """None for a folder."""
+    folder = Path(name).expanduser()
+    if folder.is_dir():
+        if revision is not None:
+            raise CraftError(f"model.revision is for a hub name, and model.path={name} is a folder.")
+        return None
+    if name.startswith(("/", ".", "~")) or name.count("/") > 1 or folder.exists():
+        raise CraftError(f"model.path={name} is not a folder.")
+    return HubCommit.find(name, revision)
+
+
+@contextmanager
+def under_keys(path: str, revision: str) -> Iterator[None]:
+    """For errors about a model that other keys name than model.path and model.revision."""
+    try:
+        yield
+    except CraftError as error:
+        keys = {"path": path, "revision": revision}
+        raise CraftError(re.sub(r"model\.(path|revision)", lambda key: keys[key[1]], str(error))) from error
 
 
 def files_in(folder: Path) -> frozenset[str]:
