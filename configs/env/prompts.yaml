@@ -5,12 +5,14 @@ env:
   train: null # files, hf://OWNER/NAME or module.function
   test: null # null holds out test_share of train
   test_share: 0.1
+  prompt_column: prompt
   typed_columns: false # true reads a column of numbers as numbers, as `datasets` does
-  reward: null # module.function, or a list
+  reward: null # module.function, {_target_: module.factory, ARGUMENT: ...}, a reward model's name, or a list
   reward_weights: null
   success: null # the function that decides success; null takes the first in reward that applies
   success_at: 1.0 # the least that it must give
   tools: []
+  environment_factory: null # module.Class: an object for each episode, whose methods are tools
   tool_timeout: 30 # seconds
   tool_output_characters: 4000
   tool_threads: 16 # 0 calls tools in the main thread

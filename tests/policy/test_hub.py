@@ -11,11 +11,14 @@ import pytest
 import torch
 import yaml
 from huggingface_hub import constants, snapshot_download
+from peft import LoraConfig, get_peft_model
 from safetensors.torch import load_file
+from scripted import play, prompter_for, tokenizer_with
 from support import parity, run, same_weights
-from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification, AutoTokenizer
 
 from craft.config import compose
+from craft.envs import Prompts
 from craft.errors import CraftError
 from craft.experiment import Experiment
 from craft.policy.source import ModelSource
@@ -90,6 +93,37 @@ def hub(tiny_model, tmp_path, monkeypatch):
 
 def stored(folder):
     return yaml.safe_load((folder / "config.yaml").read_text())
+
+
+@pytest.mark.slow
+def test_a_run_keeps_the_commit_of_its_adapter(hub, tiny_model, tmp_path):
+    for commit in (FIRST, SECOND):
+        config = LoraConfig(r=2, target_modules=["q_proj"], init_lora_weights=False)
+        get_peft_model(AutoModelForCausalLM.from_pretrained(tiny_model()), config).save_pretrained(
+            tmp_path / commit
+        )
+        hub.commits[commit] = contents(tmp_path / commit)
+    settings = [*parity(NAME), "evaluation.max_tasks=1", "rollout.max_turns=1", "method=grpo"]
+    run(tmp_path / "run", *settings, "steps=1")
+    hub.branches["main"] = SECOND
+    run(tmp_path / "run", *settings, "steps=2", "ckpt_path=last")
+    model = stored(tmp_path / "run")["model"]
+    assert (model["path"], model["adapter"], model["adapter_revision"]) == (str(tiny_model()), NAME, FIRST)
+
+
+def test_a_reward_model_is_one_commit_and_is_checked_without_its_weights(hub, tiny_model, tmp_path):
+    folder = shutil.copytree(tiny_model(), tmp_path / "judge")
+    AutoModelForSequenceClassification.from_pretrained(folder, num_labels=1).save_pretrained(folder)
+    hub.commits[SECOND] = contents(folder)
+    rows, reward = [{"prompt": "Go."}], {"model": NAME, "revision": "next"}
+    (env := Prompts(rows, rows, reward=reward)).prepare()
+    assert env.facts()[f"reward model {NAME}"] == SECOND and "model.safetensors" not in hub.sent
+    hub.branches["next"] = FIRST
+    assert play(env, prompter_for(tokenizer_with(folder)), "Gone.<|im_end|>").figures["reward/name"] != 0
+    hub.refused["model.safetensors"] = {"X-Error-Code": "GatedRepo"}
+    shutil.rmtree(tmp_path / "cache")
+    with pytest.raises(CraftError, match=f"env.reward={NAME}.*gated"):
+        Prompts(rows, rows, reward=reward | {"revision": SECOND}).prepare()
 
 
 def test_a_run_keeps_its_commit_when_the_owner_uploads_another(hub, craft, tiny_model, tmp_path):

@@ -43,7 +43,14 @@ def test_prompts_and_a_reward_function(example):
     assert sys.modules["rewards"].correct(["It is 42.", "142", ""], ["42"] * 3) == [1, 0, 0]
 
 
-def test_tools(example, tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_a_factory(example):
+    folder = example("shaping", "model.path=${packaged:demo/model}", "rollout.max_response_tokens=2")
+    lengths = [len(episode["turns"][0]["response"]) for episode in records(folder, 1)]
+    assert -0.001 * max(lengths) <= metrics(folder)[1]["train/reward/get_length_penalty"] < 0
+
+
+def scripted_model(tmp_path, monkeypatch, replies):
     model = make_model(tmp_path / "model")
     calls = (
         "{% for call in message.tool_calls %}<tool_call>{{ call.function | tojson }}</tool_call>{% endfor %}"
@@ -51,9 +58,22 @@ def test_tools(example, tmp_path, monkeypatch):
     template = "{{ tools | tojson }}" + CHATML.replace("<|im_end|>", calls + "<|im_end|>")
     (model / "chat_template.jinja").write_text(template)
     tokenizer = AutoTokenizer.from_pretrained(model)
-    replies = ['<tool_call>{"name": "multiply", "arguments": {"a": 7, "b": 8}}</tool_call>', "56"]
     script = [tokenizer.encode(f"{reply}<|im_end|>") for reply in replies]
     monkeypatch.setattr("craft.datamodules.rollouts.Job", partial(Job, script=script))
+    return model
+
+
+@pytest.mark.slow
+def test_tools_with_state(example, tmp_path, monkeypatch):
+    replies = ['<tool_call>{"name": "add", "arguments": {"beans": 56}}</tool_call>', "Done."]
+    model = scripted_model(tmp_path, monkeypatch, replies)
+    folder = example("jar.Jar", f"model.path={model}", "rollout.group_size=2", "rollout.tasks_per_step=1")
+    assert metrics(folder)[1]["train/reward/Jar"] + metrics(folder)[1]["val/reward/Jar"] == 1
+
+
+def test_tools(example, tmp_path, monkeypatch):
+    replies = ['<tool_call>{"name": "multiply", "arguments": {"a": 7, "b": 8}}</tool_call>', "56"]
+    model = scripted_model(tmp_path, monkeypatch, replies)
     folder = example("my_tools", f"model.path={model}", "rollout.group_size=2", "rollout.tasks_per_step=1")
     (message,) = records(folder, 1)[0]["turns"][1]["messages"]
     assert message == {"role": "tool", "name": "multiply", "content": "56"}

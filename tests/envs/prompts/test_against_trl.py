@@ -5,6 +5,7 @@ import re
 import shutil
 from collections import Counter
 from copy import deepcopy
+from dataclasses import dataclass
 from importlib.metadata import distribution
 from types import SimpleNamespace
 
@@ -12,7 +13,7 @@ import numpy as np
 import pytest
 from scripted import tokenizer_with
 from support import ROOT, Spy, records, relative_error, run, spy
-from transformers import AutoTokenizer, TrainerCallback
+from transformers import AutoModelForSequenceClassification, AutoTokenizer, TrainerCallback
 
 from craft.samplers import Completion, Sampler
 
@@ -22,7 +23,7 @@ HERE = __name__
 QUESTIONS = ["First?", "Second?"]
 SIBLINGS = 4
 WEIGHTS = [1.0, 0.5, 2.0, 0.1]
-CASE = SimpleNamespace(rows=None, script=None, given=None)
+CASE = SimpleNamespace(rows=None, script=None, given=None, factory=None, judges=())
 """What both trainers reach by this module's name."""
 
 
@@ -87,6 +88,27 @@ def find(count: int) -> list:
         count: How many.
     """
     return [("row", number) for number in range(count)]
+
+
+@dataclass
+class Tally:
+    total: int = 0
+
+    def reset(self, level, **others):
+        self.total = level
+        return f" The tally is {level}."
+
+    def add(self, step: int) -> int:
+        """Adds to the tally.
+
+        Args:
+            step: How much.
+        """
+        self.total += step
+        return self.total
+
+    def get_reward(self):
+        return self.total / 4
 
 
 REWARDS, TOOLS = [shape, length, rows_found, odd_level], [divide, echo, find]
@@ -167,15 +189,17 @@ def by_trl(model, tools, out):
     sizes = {"per_device_train_batch_size": 8, "num_generations": SIBLINGS, "max_completion_length": 2000}
     quiet = {"report_to": "none", "save_strategy": "no", "disable_tqdm": True}
     plain = {"use_cpu": True, "bf16": False, "gradient_checkpointing": False}
-    config = trl.GRPOConfig(str(out), max_steps=1, reward_weights=WEIGHTS, **sizes, **quiet, **plain)
+    weights = WEIGHTS + [1.0] * len(CASE.judges)
+    config = trl.GRPOConfig(str(out), max_steps=1, reward_weights=weights, **sizes, **quiet, **plain)
     data, tokenizer = datasets.Dataset.from_list(CASE.rows), AutoTokenizer.from_pretrained(model)
     Scripted(
         str(model),
-        list(REWARDS),
+        [*REWARDS, *CASE.judges],
         config,
         data,
         processing_class=tokenizer,
         tools=tools,
+        environment_factory=CASE.factory,
         callbacks=[Gradients()],
     ).train()
     return outcome(advantages, gradients)
@@ -193,10 +217,15 @@ def by_craft(model, tools, out):
     task = [
         f"env.train={HERE}.rows",
         f"env.test={HERE}.rows",
-        f"env.reward=[{named[0]}]",
+        f"env.reward=[{','.join([named[0], *CASE.judges])}]",
+        f"env.environment_factory={f'{HERE}.{CASE.factory.__name__}' if CASE.factory else 'null'}",
         f"env.tools=[{named[1]}]",
     ]
-    task += [f"env.reward_weights={WEIGHTS}", "env.success=shape", "prompt.max_tokens=6000"]
+    task += [
+        f"env.reward_weights={WEIGHTS + [1.0] * len(CASE.judges)}",
+        "env.success=shape",
+        "prompt.max_tokens=6000",
+    ]
     step = [
         "steps=1",
         "rollout.tasks_per_step=2",
@@ -217,7 +246,7 @@ def by_craft(model, tools, out):
 
 @pytest.fixture
 def both(tiny_model, tmp_path):
-    def both(template, episodes, tools=(), as_text=False):
+    def both(template, episodes, tools=(), as_text=False, factory=None, reward_model=False):
         model = shutil.copytree(tiny_model(), tmp_path / "model")
         source = distribution("trl").locate_file(f"trl/chat_templates/{template}.jinja").read_text()
         tags = ["<think>", "</think>", "<tool_call>", "</tool_call>", "<tool_response>", "</tool_response>"]
@@ -229,6 +258,11 @@ def both(tiny_model, tmp_path):
         tokens = llama if "llama" in template else {"plain": tags}
         tokenizer = tokenizer_with(model, source, pad_token="<|endoftext|>", **tokens)
         tokenizer.save_pretrained(model)
+        CASE.factory, CASE.judges = factory, []
+        if reward_model:
+            judge = shutil.copytree(model, tmp_path / "judge")
+            AutoModelForSequenceClassification.from_pretrained(judge, num_labels=1).save_pretrained(judge)
+            CASE.judges = [str(judge)]
         prompts = [text if as_text else [{"role": "user", "content": text}] for text in QUESTIONS]
         CASE.rows = [{"prompt": p, "level": n, "tags": ["a"] * n} for n, p in enumerate(prompts, 1)]
         outcomes = []
@@ -275,6 +309,14 @@ def test_text_prompts_and_an_episode_that_no_function_scores(both):
 
 def tagged_json(name, **arguments):
     return f"<tool_call>\n{json.dumps({'name': name, 'arguments': arguments})}\n</tool_call>"
+
+
+def test_an_environment_factory_and_a_reward_model(both):
+    steps = [[], [1], [2, 3], [7], [-1], [], [4, 4], [9]]
+    episodes = [[*(tagged_json("add", step=step) for step in own), "Done."] for own in steps]
+    theirs, ours = both("qwen2_5", episodes, [divide], factory=Tally, reward_model=True)
+    assert sorted(own["environments"].total for own in ours.arguments) == [1, 1, 2, 2, 6, 8, 10, 11]
+    assert gradient_gap(theirs, ours) < 1e-3
 
 
 def tagged_xml(name, **arguments):

@@ -1,6 +1,8 @@
 """env=prompts: the model answers a row's prompt, calling tools if it has any, and functions score that."""
 
 from collections.abc import Callable, Sequence
+from copy import deepcopy
+from dataclasses import replace
 from functools import cached_property, wraps
 from typing import Annotated, ParamSpec
 
@@ -8,14 +10,15 @@ from pydantic import ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveI
 
 from craft.config import config_errors
 from craft.envs.base import Action, Environment, Observation, Play, StepCount
-from craft.envs.prompts.functions import Function, Functions, listed, name_of
+from craft.envs.prompts.factories import Factories, with_opening
+from craft.envs.prompts.functions import Functions, Given, listed, name_of
 from craft.envs.prompts.messages import read_hint
 from craft.envs.prompts.rewards import Rewards
-from craft.envs.prompts.rows import Rows
-from craft.envs.prompts.splits import Splits
+from craft.envs.prompts.rows import PromptRow, Rows
+from craft.envs.prompts.splits import EnvironmentSplits, Splits
 from craft.envs.prompts.tools import ToolRules, Tools
 from craft.envs.reply import Reply, without_reasoning
-from craft.episode import Episode, Hint, Task
+from craft.episode import Episode, Hint, Task, ToolSchema
 from craft.errors import CraftError
 from craft.files.tables import column_name
 
@@ -38,7 +41,8 @@ class Prompts(Environment):
     """Rows with a `prompt`, and functions that score the replies.
 
     Rows are a list of dicts, a data set, a function that returns rows, or the names of files.
-    A reward or a tool is a function, or its name as `module.function`.
+    A reward or a tool is a function, or its name as `module.function`. A reward may also be
+    a factory with its arguments, as `{"_target_": factory, ...}`, or the name of a reward model.
 
         Prompts([{"prompt": "Say hi."}, ...], reward=lambda completions: ["hi" in c for c in completions])
     """
@@ -51,29 +55,39 @@ class Prompts(Environment):
         train: Rows | None = None,
         test: Rows | None = None,
         test_share: Annotated[float, Field(gt=0, lt=1)] = 0.1,
-        reward: Functions | None = None,
+        reward: Given | list[Given] | None = None,
         reward_weights: list[float] | None = None,
         success_at: float = 1.0,
         tools: Functions | None = None,
         tool_timeout: PositiveFloat = 30,
         tool_output_characters: PositiveInt = 4000,
         tool_threads: NonNegativeInt = 16,
-        success: str | Function | None = None,
+        success: Given | None = None,
         check_tool_types: bool = True,
         answer_malformed_calls: bool = True,
         typed_columns: bool = False,
+        prompt_column: Annotated[str, Field(min_length=1)] = "prompt",
+        environment_factory: Given | None = None,
     ) -> None:
-        self._splits = Splits(train, test, test_share, typed_columns)
-        self._rewards = Rewards(listed(reward), reward_weights, success, success_at)
+        splits = EnvironmentSplits if environment_factory else Splits
+        self._splits = splits(train, test, test_share, typed_columns, prompt_column)
         self._tool_functions = listed(tools)
         self._tool_rules = ToolRules(
             tool_timeout, tool_output_characters, not tool_threads, check_tool_types, answer_malformed_calls
         )
-        self.threads = tool_threads if self._tool_functions else 0
+        self.threads = tool_threads if self._tool_functions or environment_factory else 0
+        self._reward_keys = listed(reward), reward_weights, success, success_at
+        self._factories = None
+        if environment_factory:
+            self._factories = Factories(environment_factory, self._tool_functions, self._tool_rules)
+        else:
+            self._rewards = Rewards(*self._reward_keys)
 
     def prepare(self) -> None:
         self.tasks("train")
-        self._rewards.load(self._splits.shared_columns)
+        if self._factories:
+            self._factories.check(self._splits.rows, self._splits.columns)
+        self._load_rewards()
         self._splits.show_first_row()
 
     def tasks(self, split: str) -> Sequence[Task]:
@@ -88,25 +102,61 @@ class Prompts(Environment):
 
     def play(self, task: Task) -> Play:
         offered = {tool.get("function", tool)["name"] for tool in task.tools}
-        reply = yield Observation("")
-        while isinstance(reply, Reply) and (results := self._tools.answer(reply, offered)):
+        if self._factories:
+            instance, opening = self._factories.begin(task.data, self._splits.columns)
+            tools, row = instance.tools, with_opening(task.data, opening)
+            reply = yield Observation(opening, messages=row.messages, state=(instance, row))
+        else:
+            tools = self._tools
+            reply = yield Observation("")
+        while isinstance(reply, Reply) and (results := tools.answer(reply, offered)):
             reply = yield Observation("\n\n".join(result["content"] for result in results), messages=results)
         yield Observation("", done=True)
 
     def judge(self, episodes: Sequence[Episode], progress: StepCount) -> Sequence[Episode | None]:
         """All in one call of each function, also those that ran out of turns or tokens."""
-        self._rewards.load(self._splits.shared_columns)
-        return self._rewards.judge(episodes, self._splits.columns, progress, bool(self._tool_functions))
+        self._load_rewards()
+        columns, factories = self._splits.columns, self._factories
+        if factories is None:
+            return self._rewards.judge(episodes, columns, progress, bool(self._tool_functions))
+        instances, rows = zip(*(episode.state for episode in episodes), strict=True)
+        judged = self._rewards.judge(
+            [replace(episode, state=None) for episode in episodes],  # They go on to other ranks.
+            columns,
+            progress,
+            factories.has_tools,
+            prompts=deepcopy([row.prompt for row in rows]),
+            environments=[instance.environment for instance in instances],
+        )
+        for instance in instances:
+            factories.release(instance)
+        return judged
 
     def cell(self, task: Task, column: str) -> Hint | None:
         return read_hint(task.data.columns.get(column_name(column)), f"{task.data.where}, column {column}")
 
     def facts(self) -> dict[str, str]:
         tools = ", ".join(map(name_of, self._tool_functions))
-        return self._rewards.facts() | ({"tools": tools} if tools else {})
+        facts = self._rewards.facts() | ({"tools": tools} if tools else {})
+        return facts | ({"environment_factory": self._factories.fact()} if self._factories else {})
 
     def digests(self) -> dict[str, str]:
-        return self._splits.digests(self._tools.schemas)
+        return self._splits.digests(self._schemas)
+
+    def _load_rewards(self) -> None:
+        of_factories = ["environments"] if self._factories else []
+        self._rewards.load([*self._splits.shared_columns, *of_factories], self._splits.rows)
+
+    @cached_property
+    def _rewards(self) -> Rewards:
+        """With a factory, whose objects may bring rewards of their own, each of weight 1."""
+        functions, weights, success, success_at = self._reward_keys
+        own = self._factories.rewards() if self._factories else []
+        weights = None if weights is None else weights + [1.0] * len(own)
+        return Rewards(functions + own, weights, success, success_at)
+
+    def _schemas(self, row: PromptRow) -> Sequence[ToolSchema]:
+        return self._factories.schemas(row) if self._factories else self._tools.schemas
 
     @cached_property
     def _tools(self) -> Tools:
@@ -114,4 +164,4 @@ class Prompts(Environment):
 
     @cached_property
     def _tasks(self) -> dict[str, list[Task]]:
-        return self._splits.tasks(self._tools.schemas)
+        return self._splits.tasks(self._schemas)

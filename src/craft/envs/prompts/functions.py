@@ -3,9 +3,10 @@
 import asyncio
 import inspect
 import pkgutil
+import re
 import threading
 import traceback
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from concurrent.futures import Future
 from functools import cache, partial
 from typing import Any
@@ -15,6 +16,8 @@ from craft.errors import CraftError
 Function = Callable[..., Any]
 Functions = str | Function | list[str | Function]
 """Each is a function, or its name as `module.function`."""
+Given = str | Function | dict[str, Any]
+"""A dict has a function under `_target_`, and arguments for it."""
 
 _FILE_ENDINGS = {"jsonl", "ndjson", "json", "csv", "tsv", "txt", "parquet", "xlsx", "xls", "gz"}
 
@@ -25,14 +28,29 @@ def names_function(source: object) -> bool:
     return len(parts) > 1 and all(map(str.isidentifier, parts)) and parts[-1].lower() not in _FILE_ENDINGS
 
 
-def listed(functions: Functions | None) -> list[str | Function]:
-    return [functions] if isinstance(functions, str) or callable(functions) else list(functions or ())
+def listed(functions: Given | Sequence[Given] | None) -> list[Any]:
+    return [functions] if isinstance(functions, str | dict) or callable(functions) else list(functions or ())
 
 
-def name_of(function: str | Function) -> str:
-    """The name by which a config would give it."""
+def taken_apart(key: str, given: Given) -> tuple[str | Function, dict[str, Any]]:
+    """The function and its arguments."""
+    if not isinstance(given, Mapping):
+        return given, {}
+    if not (isinstance(target := given.get("_target_"), str) or callable(target)):
+        raise CraftError(f"{key}={given!r:.200} needs a _target_, as module.function.")
+    return target, {name: value for name, value in given.items() if name not in ("_target_", "_partial_")}
+
+
+def name_of(function: Given) -> str:
+    """The name by which a config would give it, with any arguments."""
     if isinstance(function, str):
         return function
+    if isinstance(function, Mapping):
+        if "_target_" not in function:
+            return str(function.get("model"))
+        target, arguments = taken_apart("env", function)
+        spelt = ", ".join(f"{name}={arguments[name]!r}" for name in sorted(arguments))
+        return f"{name_of(target)}({re.sub(' at 0x[0-9a-fA-F]+', '', spelt)})"
     plain = function
     while isinstance(plain, partial):
         plain = plain.func

@@ -1,27 +1,27 @@
-"""Reward functions, called as TRL's GRPOTrainer calls them."""
+"""The sum of a run's rewards, and what counts as success."""
 
-import inspect
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
+from numbers import Real
+from pathlib import Path
 from statistics import fmean
 from typing import Any, NamedTuple
 
 from craft.envs.base import StepCount
 from craft.envs.prompts.completions import completion, completion_ids
-from craft.envs.prompts.functions import Function, begun, describe, find_function, name_of
+from craft.envs.prompts.functions import Given, name_of
+from craft.envs.prompts.reward_forms import Reward, model_in, reward_from
 from craft.envs.prompts.rows import PromptRow
+from craft.envs.prompts.sources import plain
 from craft.episode import Episode
-from craft.errors import CraftError, EnvironmentUnavailable
+from craft.errors import CraftError
 from craft.files.tables import column_name
 
 log = logging.getLogger(__name__)
-
-_GIVEN = ("prompts", "completions", "completion_ids", "trainer_state", "log_extra", "log_metric")
 
 
 class Verdict(NamedTuple):
@@ -29,74 +29,39 @@ class Verdict(NamedTuple):
 
     score: float | None
     feedback: str = ""
+    figures: Mapping[str, float] = {}
 
 
-class Reward:
-    def __init__(self, key: str, function: str | Function, columns: Collection[str]) -> None:
-        """`columns` are those of all the rows, as `column_name` gives them."""
-        self.setting, self.function = f"{key}={name_of(function)}", find_function(key, function)
-        if isinstance(self.function, type):
-            raise CraftError(f"{self.setting} is a class. Give an instance of it, or a function.")
-        if hasattr(self.function, "save_pretrained"):
-            raise CraftError(f"{self.setting} is a model. Give a function that scores completions with it.")
-        parameters = inspect.signature(self.function).parameters.values()
-        named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-        self._named, self._takes_all = (
-            [p.name for p in named],
-            any(p.kind == p.VAR_KEYWORD for p in parameters),
-        )
-        for parameter in named:
-            known = column_name(parameter.name) in {*_GIVEN, *columns}
-            if parameter.default is parameter.empty and not known:
-                raise CraftError(
-                    f"{self.setting} takes {parameter.name!r}, which is not a column. It can take "
-                    f"{', '.join([*_GIVEN[:3], *columns])}: each a list, with an entry for each completion."
-                )
-
-    def begin(self, given: Mapping[str, Any]) -> Any:
-        """A column is also found under a name that differs in case or spacing."""
-        found = {name: given[column_name(name)] for name in self._named if column_name(name) in given}
-        return begun(self.function(**{**given, **found} if self._takes_all else found))
-
-    def checked(self, returned: Any, rows: Sequence[PromptRow]) -> list[Verdict]:
-        values = returned.tolist() if hasattr(returned, "tolist") else returned
-        if not isinstance(values, list | tuple) or len(values) != len(rows):
-            what = f"a list of {len(values)}" if isinstance(values, list | tuple) else f"{values!r:.60}"
-            raise CraftError(
-                f"{self.setting} returned {what} for {len(rows)} completions, the first of them for "
-                f"{rows[0].where}. It must return a list with one reward for each."
-            )
-        return [self._verdict(value, row) for value, row in zip(values, rows, strict=True)]
-
-    def _verdict(self, value: Any, row: PromptRow) -> Verdict:
-        if isinstance(value, Mapping) and "score" in value:
-            return Verdict(self._number(value["score"], row), str(value.get("feedback") or ""))
-        return Verdict(self._number(value, row))
-
-    def _number(self, value: Any, row: PromptRow) -> float | None:
-        try:
-            if value is None or math.isfinite(value):
-                return None if value is None else float(value)
-        except (TypeError, ValueError, OverflowError):
-            pass
+def _verdicts(setting: str, returned: Any, rows: Sequence[PromptRow]) -> list[Verdict]:
+    values = returned.tolist() if hasattr(returned, "tolist") else returned
+    if not isinstance(values, list | tuple) or len(values) != len(rows):
+        what = f"a list of {len(values)}" if isinstance(values, list | tuple) else f"{values!r:.60}"
         raise CraftError(
-            f"{self.setting} returned {value!r:.60} for {row.where}. "
-            'A reward is a finite number, {"score": ..., "feedback": ...}, '
-            "or None where the function does not apply."
+            f"{setting} returned {what} for {len(rows)} completions, the first of them for "
+            f"{rows[0].where}. It must return a list with one reward for each."
         )
+    return [_verdict(setting, value, row) for value, row in zip(values, rows, strict=True)]
 
 
-@contextmanager
-def _blamed_on(reward: Reward, rows: Sequence[PromptRow]) -> Iterator[None]:
+def _verdict(setting: str, value: Any, row: PromptRow) -> Verdict:
+    if not (isinstance(value, Mapping) and "score" in value):
+        return Verdict(_number(setting, value, row))
+    others = {str(name): plain(part) for name, part in value.items() if name not in ("score", "feedback")}
+    figures = {name: float(x) for name, x in others.items() if isinstance(x, Real) and abs(x) < 1e38}
+    return Verdict(_number(setting, value["score"], row), str(value.get("feedback") or ""), figures)
+
+
+def _number(setting: str, value: Any, row: PromptRow) -> float | None:
     try:
-        yield
-    except EnvironmentUnavailable:
-        raise
-    except (Exception, SystemExit) as error:
-        raise CraftError(
-            f"{reward.setting} raised {describe(error)}, on {len(rows)} completions, "
-            f"the first of them for {rows[0].where}."
-        ) from error
+        if value is None or math.isfinite(value):
+            return None if value is None else float(value)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise CraftError(
+        f"{setting} returned {value!r:.60} for {row.where}. "
+        'A reward is a finite number, {"score": ..., "feedback": ...}, '
+        "or None where the function does not apply."
+    )
 
 
 def _arguments(
@@ -121,35 +86,20 @@ def _arguments(
     }
 
 
-def _call_all(
-    rewards: Sequence[Reward], given: Mapping[str, Any], rows: Sequence[PromptRow]
-) -> list[list[Verdict]]:
-    """Async functions run together."""
-    running, values = [], []
-    for reward in rewards:
-        with _blamed_on(reward, rows):
-            running.append(reward.begin(given))
-    for reward, future in zip(rewards, running, strict=True):
-        with _blamed_on(reward, rows):
-            returned = future.result()
-            returned = list(returned) if isinstance(returned, Iterator) else returned
-        values.append(reward.checked(returned, rows))
-    return values
-
-
 class Rewards:
     """The weighted sum of several functions, and what counts as success."""
 
     def __init__(
         self,
-        functions: Sequence[str | Function],
+        functions: Sequence[Given],
         weights: list[float] | None,
-        success: str | Function | None,
+        success: Given | None,
         success_at: float,
     ) -> None:
         self._functions, self._success, self._success_at = functions, success, success_at
         self._names = [name_of(function) for function in functions]
         self._weights = [1.0] * len(functions) if weights is None else weights
+        self._models = [model_in("env.reward", function) for function in functions]
         self._loaded: list[Reward] = []
         self._decides: int | None = None
         """Which of `_loaded` decides success. It follows the rewards if it is not one of them."""
@@ -163,17 +113,24 @@ class Rewards:
     def facts(self) -> dict[str, str]:
         terms = (f"{weight:g} x {name}" for weight, name in zip(self._weights, self._names, strict=True))
         facts = {"reward": " + ".join(terms)}
+        for name, model in zip(self._names, self._models, strict=True):
+            facts |= {f"reward model {name}": model.version()} if model else {}
         return facts if self._success is None else facts | {"success": name_of(self._success)}
 
-    def load(self, columns: Collection[str]) -> None:
-        """Imports the functions. A column that one needs must be among `columns`."""
+    def load(self, columns: Collection[str], rows: Sequence[PromptRow] = ()) -> None:
+        """Imports the functions. What one needs must be among `columns`, and in each of `rows`."""
         if self._loaded:
             return
-        loaded = [Reward("env.reward", function, columns) for function in self._functions]
+        loaded = [
+            Reward(f"env.reward={name}", model, {}) if model else reward_from("env.reward", given, columns)
+            for name, given, model in zip(self._names, self._functions, self._models, strict=True)
+        ]
         if self._success in self._labels:
             self._decides = self._labels.index(str(self._success))
+        elif self._success in self._functions:
+            self._decides = self._functions.index(self._success)
         elif self._success is not None:
-            own = Reward("env.success", self._success, columns)
+            own = reward_from("env.success", self._success, columns)
             if all(reward.function != own.function for reward in loaded):
                 loaded.append(own)
             self._decides = [reward.function for reward in loaded].index(own.function)
@@ -185,23 +142,38 @@ class Rewards:
                 self._success_at,
                 ", ".join(self._labels),
             )
+        for reward in loaded:
+            reward.check(columns, rows)
         self._loaded = loaded
 
     @property
     def _labels(self) -> list[str]:
         """The shortest names that tell the functions apart. Those that share a whole name are numbered."""
-        short = [name.rpartition(".")[2] for name in self._names]
+        pairs = zip(self._names, self._models, strict=True)
+        whole = [Path(name).name if model else name.partition("(")[0] for name, model in pairs]
+        short = [
+            name if model else name.rpartition(".")[2]
+            for name, model in zip(whole, self._models, strict=True)
+        ]
         numbered = [f"{name}_{n}" if short.count(name) > 1 else name for n, name in enumerate(short, 1)]
-        choices = (short, self._names, numbered, [f"{name}_{n}" for n, name in enumerate(short, 1)])
+        choices = (short, whole, numbered, [f"{name}_{n}" for n, name in enumerate(short, 1)])
         return next(labels for labels in choices if len(set(labels)) == len(labels))
 
     def judge(
-        self, episodes: Sequence[Episode], columns: Collection[str], progress: StepCount, runs_tools: bool
+        self,
+        episodes: Sequence[Episode],
+        columns: Collection[str],
+        progress: StepCount,
+        runs_tools: bool,
+        **others: list[Any],
     ) -> list[Episode | None]:
+        """`others` are further arguments for the functions, each with an entry for each episode."""
         logged: dict[str, list[float]] = defaultdict(list)
-        given = _arguments(episodes, columns, progress, runs_tools)
+        given = _arguments(episodes, columns, progress, runs_tools) | others
         given["log_metric"] = lambda name, value: logged[str(name)].append(float(value))
-        values = _call_all(self._loaded, given, [episode.task.data for episode in episodes])
+        pending = [(reward, reward.begin(given, episodes)) for reward in self._loaded]  # Async ones overlap.
+        rows = [episode.task.data for episode in episodes]
+        values = [_verdicts(reward.setting, result(), rows) for reward, result in pending]
         means = {f"logged/{name}": fmean(numbers) for name, numbers in logged.items()}
         return [
             self._judged(episode, own, means)
@@ -217,10 +189,13 @@ class Rewards:
         if not apply:
             return None
         deciding = apply[0][2] if self._decides is None else values[self._decides]
+        figures = {f"reward/{label}": value for label, _, value in apply}
+        for label, verdict in zip(self._labels, verdicts, strict=False):
+            figures |= {f"logged/{label}/{name}": value for name, value in verdict.figures.items()}
         return replace(
             episode,
             reward=sum(weight * value for _, weight, value in apply),
             success=deciding is not None and deciding >= self._success_at,
             feedback="\n".join(verdict.feedback for verdict in verdicts if verdict.feedback.strip()),
-            figures=episode.figures | {f"reward/{label}": value for label, _, value in apply} | logged,
+            figures=episode.figures | figures | logged,
         )

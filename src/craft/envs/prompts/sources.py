@@ -48,7 +48,7 @@ class _Taken:
     rows: list[StoredRow]
 
 
-def sources_in(rows: Rows | None, split: str) -> list[Any]:
+def sources_in(rows: Rows | None, split: str, column: str = "prompt") -> list[Any]:
     """What the caller could still change or use up is copied now. The rest is read when it is needed."""
     if rows is None or (isinstance(rows, str) and not rows):
         return []
@@ -60,11 +60,12 @@ def sources_in(rows: Rows | None, split: str) -> list[Any]:
         else:
             name = f"env.{split}, entry {number}" if several else f"env.{split}"
             with _reading(name):
-                sources.append(_Taken(list(_object_rows(source, name, split))))
+                sources.append(_Taken(list(_object_rows(source, name, split, column))))
     return sources
 
 
-def read_source(source: Any, split: str, serves_both: bool) -> list[StoredRow]:
+def read_source(source: Any, split: str, serves_both: bool, column: str) -> list[StoredRow]:
+    """`column` holds the prompts, and is named as `column_name` does."""
     key = f"env.{split}"
     if isinstance(source, _Taken):
         return source.rows
@@ -73,10 +74,12 @@ def read_source(source: Any, split: str, serves_both: bool) -> list[StoredRow]:
     if isinstance(source, str):
         path = Path(source).expanduser()
         if path.is_file() or "*" in source:
-            return _file_rows(find(path, None, key))
+            return _file_rows(find(path, None, key), column)
         if path.is_dir() or _DATA_SET.fullmatch(source):
             with _reading(f"{key}={source}"):
-                return _folder_rows(path, split) if path.is_dir() else _hub_rows(source, split)
+                return (
+                    _folder_rows(path, split, column) if path.is_dir() else _hub_rows(source, split, column)
+                )
         if not names_function(source):
             raise CraftError(
                 f"{key}={source:.200} is not a file, a folder, hf://OWNER/NAME or module.function. "
@@ -84,10 +87,12 @@ def read_source(source: Any, split: str, serves_both: bool) -> list[StoredRow]:
             )
     elif not callable(source):
         with _reading(key):
-            return list(_object_rows(source, key, split))
+            return list(_object_rows(source, key, split, column))
     function, name = find_function(key, source), name_of(source)
     with _reading(f"{key}={name}"):
-        return list(_object_rows(function(**_split_argument(function, split, serves_both)), name, split))
+        return list(
+            _object_rows(function(**_split_argument(function, split, serves_both)), name, split, column)
+        )
 
 
 @contextmanager
@@ -126,9 +131,9 @@ def _is_row(value: object) -> bool:
     return isinstance(value, Mapping) and not _made_by(value, "datasets")
 
 
-def _object_rows(rows: Any, name: str, split: str) -> Iterator[StoredRow]:
+def _object_rows(rows: Any, name: str, split: str, column: str) -> Iterator[StoredRow]:
     if isinstance(rows, Mapping):
-        rows = _rows_of_mapping(rows, name, split)
+        rows = _rows_of_mapping(rows, name, split, column)
     storage: Storage = "arrow" if _made_by(rows, "datasets") or _made_by(rows, "pyarrow") else "exact"
     if hasattr(rows, "to_pylist"):
         rows = rows.to_pylist()
@@ -144,21 +149,21 @@ def _object_rows(rows: Any, name: str, split: str) -> Iterator[StoredRow]:
     for number, row in enumerate(rows, 1):
         if not isinstance(row, Mapping):
             raise CraftError(f'{name}, row {number} is {row!r:.60}, not a dict such as {{"prompt": ...}}.')
-        values = {str(column): value for column, value in row.items()}
+        values = {str(key): value for key, value in row.items()}
         yield StoredRow(f"{name}, row {number}", values if storage == "arrow" else deepcopy(values), storage)
     if not number:
         log.warning("%s has no rows.", name)
 
 
-def _rows_of_mapping(mapping: Mapping[Any, Any], name: str, split: str) -> Any:
+def _rows_of_mapping(mapping: Mapping[Any, Any], name: str, split: str, column: str) -> Any:
     """Of splits by name, or of columns by name."""
-    if not any(column_name(str(key)) == "prompt" for key in mapping):
+    if not any(column_name(str(key)) == column for key in mapping):
         if split not in mapping:
             has = ", ".join(map(str, mapping)) or "nothing"
             raise CraftError(f"{name} has no split {split!r}, but {has:.200}. Give one of its splits.")
         return mapping[split]
-    columns = [plain(column) for column in mapping.values()]
-    if not all(isinstance(column, list) and len(column) == len(columns[0]) for column in columns):
+    columns = [plain(cells) for cells in mapping.values()]
+    if not all(isinstance(cells, list) and len(cells) == len(columns[0]) for cells in columns):
         raise CraftError(f"{name} is one dict. Give a list of rows, or a list of one length for each column.")
     return [dict(zip(mapping, cells, strict=True)) for cells in zip(*columns, strict=True)]
 
@@ -181,19 +186,19 @@ def without_nulls(value: Any) -> Any:
     return [without_nulls(item) for item in value] if isinstance(value, list) else value
 
 
-def _file_rows(files: Sequence[Path]) -> list[StoredRow]:
+def _file_rows(files: Sequence[Path], column: str) -> list[StoredRow]:
     storages: dict[str, Storage] = {"delimited": "cells", "workbook": "cells", "parquet": "parquet"}
     rows = []
     for file in files:
         storage = storages.get(file_kind(file), "exact")
-        rows += [StoredRow(where, values, storage) for where, values in read_whole_rows(file, ["prompt"])]
-        if storage == "cells" and _is_footer(rows[-1]):
+        rows += [StoredRow(where, values, storage) for where, values in read_whole_rows(file, [column])]
+        if storage == "cells" and _is_footer(rows[-1], column):
             raise CraftError(f"{rows[-1].where} is a footer, not a prompt. Delete it.")
     return rows
 
 
-def _is_footer(row: StoredRow) -> bool:
-    prompts = (cell for name, cell in row.values.items() if column_name(name) == "prompt")
+def _is_footer(row: StoredRow, column: str) -> bool:
+    prompts = (cell for name, cell in row.values.items() if column_name(name) == column)
     return any(str(cell).strip().lower().rstrip(":") in _FOOTERS for cell in prompts)
 
 
@@ -205,31 +210,32 @@ def _datasets(needed_by: str) -> ModuleType:
     return datasets
 
 
-def _hub_rows(source: str, split: str) -> list[StoredRow]:
+def _hub_rows(source: str, split: str, column: str) -> list[StoredRow]:
     found = _DATA_SET.fullmatch(source)
     assert found
     datasets = _datasets(f"env.{split}={source}")
     rows = datasets.load_dataset(found["path"], found["name"], split=found["split"] or split)
-    return list(_object_rows(rows, source, split))
+    return list(_object_rows(rows, source, split, column))
 
 
-def _folder_rows(folder: Path, split: str) -> list[StoredRow]:
+def _folder_rows(folder: Path, split: str, column: str) -> list[StoredRow]:
     """`datasets` may say which files hold the split. They are read here, as it would retype their cells."""
     key = f"env.{split}"
     if _holds_one_table(folder):
-        return _with_ids(_file_rows(find(folder, None, key)), folder, split)
+        return _rows_with_ids(find(folder, None, key), folder, split, column)
     datasets = _datasets(f"{key}={folder} may hold splits. Name its files with a pattern; reading it whole")
     if any((folder / name).is_file() for name in ("state.json", "dataset_dict.json")):
-        return list(_object_rows(datasets.load_from_disk(str(folder)), str(folder), split))
+        return list(_object_rows(datasets.load_from_disk(str(folder)), str(folder), split, column))
     splits = datasets.load_dataset_builder(str(folder)).config.data_files
     files = [Path(file) for file in splits.get(split, ())]
     if files and all(_is_table(file) for file in files):
-        return _with_ids(_file_rows(files), folder, split)
-    return list(_object_rows(datasets.load_dataset(str(folder), split=split), str(folder), split))
+        return _rows_with_ids(files, folder, split, column)
+    return list(_object_rows(datasets.load_dataset(str(folder), split=split), str(folder), split, column))
 
 
-def _with_ids(rows: list[StoredRow], folder: Path, split: str) -> list[StoredRow]:
-    if rows[0].storage == "parquet":
+def _rows_with_ids(files: Sequence[Path], folder: Path, split: str, column: str) -> list[StoredRow]:
+    rows = _file_rows(files, column)
+    if column != "prompt" or rows[0].storage == "parquet":
         return rows
     prompts = prompts_for_ids(folder, split, [row.values for row in rows], rows[0].storage == "cells")
     if prompts is None:

@@ -4,8 +4,9 @@ import hashlib
 import logging
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from collections.abc import Set as AbstractSet
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -19,13 +20,26 @@ from craft.seeding import derive_seed
 log = logging.getLogger(__name__)
 
 MAX_HELD_OUT = 1000
+_DRAWN_TASKS = 64
+
+Offer = Sequence[ToolSchema] | Callable[[PromptRow], Sequence[ToolSchema]]
+"""The tools that can be run: the same for all rows, or by the row."""
 
 
 class Splits:
     def __init__(
-        self, train: Rows | None, test: Rows | None, test_share: float, typed_columns: bool = False
+        self,
+        train: Rows | None,
+        test: Rows | None,
+        test_share: float,
+        typed_columns: bool = False,
+        prompt_column: str = "prompt",
     ) -> None:
-        self._sources = {"train": sources_in(train, "train"), "test": sources_in(test, "test")}
+        self._column = column = column_name(prompt_column)
+        self._sources = {
+            "train": sources_in(train, "train", column),
+            "test": sources_in(test, "test", column),
+        }
         if not any(self._sources.values()):
             raise CraftError(
                 "env=prompts needs env.train: a file or a list with at least one row of a prompt."
@@ -34,7 +48,12 @@ class Splits:
 
     @cached_property
     def _tables(self) -> dict[str, Table]:
-        return read_tables(self._sources, self._typed_columns)
+        return read_tables(self._sources, self._typed_columns, self._column)
+
+    @property
+    def rows(self) -> list[PromptRow]:
+        """Of both splits."""
+        return [row for table in self._tables.values() for row in table.rows]
 
     @property
     def columns(self) -> list[str]:
@@ -54,11 +73,11 @@ class Splits:
             shown = ", ".join(f"{name}={value!r:.40}" for name, value in first.columns.items())
             log.info("%s", printable(f"From {first.where}, reward functions get {shown:.400}."))
 
-    def tasks(self, tools: Sequence[ToolSchema]) -> dict[str, list[Task]]:
+    def tasks(self, tools: Offer) -> dict[str, list[Task]]:
         """`tools` are those of `env.tools`."""
         return {split: _as_tasks(rows, tools) for split, rows in self._rows.items()}
 
-    def digests(self, tools: Sequence[ToolSchema] = ()) -> dict[str, str]:
+    def digests(self, tools: Offer = ()) -> dict[str, str]:
         """By name, of all that training reads from its rows. Their format and their place do not count."""
         rows = self._rows["train"]
         offered = [list(_offered(row, tools)) for row in rows]
@@ -92,7 +111,43 @@ class Splits:
         return {"train": [row for row in splits["train"] if row.digest not in held], "test": test}
 
 
-def _as_tasks(rows: Sequence[PromptRow], tools: Sequence[ToolSchema]) -> list[Task]:
+class EnvironmentSplits(Splits):
+    """An environment's `reset` makes the task from all of a row, so prompts may be alike or absent."""
+
+    def __init__(
+        self,
+        train: Rows | None,
+        test: Rows | None,
+        test_share: float,
+        typed_columns: bool,
+        prompt_column: str,
+    ) -> None:
+        if train is None and test is None:
+            train = [{}] * _DRAWN_TASKS
+        super().__init__(train, test, test_share, typed_columns, prompt_column)
+
+    @cached_property
+    def _tables(self) -> dict[str, Table]:
+        tables = read_tables(self._sources, self._typed_columns, self._column, needs_prompt=False)
+        return {
+            split: replace(table, rows=list(map(_named_by_all, table.rows)))
+            for split, table in tables.items()
+        }
+
+    @cached_property
+    def _rows(self) -> dict[str, list[PromptRow]]:
+        if self._sources["test"] or len({row.digest for row in self.rows}) > 1:
+            return super()._rows
+        log.info("All rows are alike, so the environment draws the tasks, also those of evaluations.")
+        return {"train": self.rows, "test": self.rows[:_DRAWN_TASKS]}
+
+
+def _named_by_all(row: PromptRow) -> PromptRow:
+    filled = {name: cell for name, cell in row.columns.items() if cell is not None}
+    return replace(row, digest=f"{derive_seed(row.digest, _digest([filled])):016x}")
+
+
+def _as_tasks(rows: Sequence[PromptRow], tools: Offer) -> list[Task]:
     tasks, uses = [], Counter[str]()
     for row in rows:
         uses[row.digest] += 1
@@ -104,8 +159,9 @@ def _as_tasks(rows: Sequence[PromptRow], tools: Sequence[ToolSchema]) -> list[Ta
     return tasks
 
 
-def _offered(row: PromptRow, tools: Sequence[ToolSchema]) -> Sequence[ToolSchema]:
+def _offered(row: PromptRow, offer: Offer) -> Sequence[ToolSchema]:
     """A row's own tools replace those of `env.tools`, which must then be able to answer each."""
+    tools = offer(row) if callable(offer) else offer
     if row.tools is None:
         return tools
     known = {tool["function"]["name"]: tool for tool in tools}

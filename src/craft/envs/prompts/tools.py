@@ -40,6 +40,7 @@ class ToolRules:
 class Tools:
     def __init__(self, functions: Sequence[str | Function], rules: ToolRules) -> None:
         self._rules = rules
+        self.timed_out = False
         self._tools: dict[str, ToolFunction] = {}
         for function in functions:
             tool = ToolFunction(function, rules.checks_types)
@@ -88,6 +89,7 @@ class Tools:
             result = self._tools[name].call(arguments, rules.timeout, rules.in_this_thread)
             return copy(result) if isinstance(result, list) else str(result)
         except TimedOut:
+            self.timed_out = True
             return _error(f"{name} did not answer within {rules.timeout:g} s.")
         except EnvironmentUnavailable:
             raise
