@@ -86,7 +86,7 @@ class Prompts(Environment):
     def prepare(self) -> None:
         self.tasks("train")
         if self._factories:
-            self._factories.check(self._splits.rows, self._splits.columns)
+            self._factories.check(self._splits.rows, self._splits.shared_columns)
         self._load_rewards()
         self._splits.show_first_row()
 

@@ -150,7 +150,7 @@ class Factories:
             ) from error
 
 
-def _reward_of(cls: type) -> Function:
+def _reward_of(cls: type[Any]) -> Function:
     def reward(environments: Sequence[Any]) -> list[Any]:
         running = [begun(own.get_reward() if type(own) is cls else None) for own in environments]
         return [future.result() for future in running]

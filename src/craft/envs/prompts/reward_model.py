@@ -71,7 +71,8 @@ class RewardModel:
         import torch
 
         whole = [self._ids(self._text(*pair)) for pair in zip(prompts, completions, strict=True)]
-        rows, scores = [ids[-self._context :] for ids in whole], {}
+        rows = [ids[-self._context :] for ids in whole]
+        scores: dict[int, float] = {}
         for batch in self._batches(rows):
             padded = self._tokenizer.pad(
                 {"input_ids": [rows[n] for n in batch]},

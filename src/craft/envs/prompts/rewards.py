@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
-from numbers import Real
 from pathlib import Path
 from statistics import fmean
 from typing import Any, NamedTuple
@@ -47,7 +46,8 @@ def _verdict(setting: str, value: Any, row: PromptRow) -> Verdict:
     if not (isinstance(value, Mapping) and "score" in value):
         return Verdict(_number(setting, value, row))
     others = {str(name): plain(part) for name, part in value.items() if name not in ("score", "feedback")}
-    figures = {name: float(x) for name, x in others.items() if isinstance(x, Real) and abs(x) < 1e38}
+    # Metrics are float32, and a figure that is not finite would spoil its mean.
+    figures = {name: float(x) for name, x in others.items() if isinstance(x, int | float) and abs(x) < 1e38}
     return Verdict(_number(setting, value["score"], row), str(value.get("feedback") or ""), figures)
 
 
