@@ -23,6 +23,8 @@ ckpt_path: null
 model:
   path: ???
   revision: null # a hub model's branch, tag or commit; a run stores the commit that it got
+  adapter: null # a peft LoRA adapter to start from; it sets `lora`
+  adapter_revision: null # as revision
   chat_options: {}
   activation_checkpointing: false
   share_prefixes: true
@@ -30,6 +32,7 @@ model:
     rank: 0 # 0 trains all the weights
     alpha: 32
     targets: all-linear
+    options: {} # the rest of an adapter's shape, under peft's names
 
 rollout:
   train_split: train

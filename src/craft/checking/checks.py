@@ -111,7 +111,7 @@ class Checks(DataChecks):
         return "ok", text
 
     def _model(self) -> Result:
-        model, source = self._settings.model, self._experiment.source
+        source, model = self._experiment.source, self._settings.model  # An adapter changes the settings.
         shape = self._shape = Shape.of(source.config, model)
         text = f"{model.path}: {shape.parameters:,} parameters, {shape.trained:,} trained"
         if source.commit or not self._gpu_memory:  # A folder may get its weights on the planned machine.

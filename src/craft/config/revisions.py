@@ -10,6 +10,11 @@ from omegaconf import DictConfig
 log = logging.getLogger(__name__)
 
 _COMMIT = re.compile("[0-9a-f]{40}")
+_PINNED = (
+    ("model", "path", "revision"),
+    ("model", "adapter", "adapter_revision"),
+    ("teacher", "path", "revision"),
+)
 
 
 def hold_revisions(config: DictConfig, stored: Mapping[str, Any], resuming: bool) -> None:
@@ -17,16 +22,20 @@ def hold_revisions(config: DictConfig, stored: Mapping[str, Any], resuming: bool
 
     A resume repeats the run's overrides, so there a branch or a tag means what it meant when the run began.
     """
-    for name in ("model", "teacher"):
+    model, began = config.model, stored.get("model") or {}
+    if resuming and model.adapter is None and model.path == began.get("adapter"):  # It stands for its base.
+        model.adapter, model.adapter_revision = model.path, model.revision
+        model.path, model.revision = began["path"], None
+    for name, path, revision in _PINNED:
         now, before = config[name], stored.get(name) or {}
-        commit = before.get("revision")
-        if now.path != before.get("path") or not _COMMIT.fullmatch(str(commit)):
+        commit = before.get(revision)
+        if now[path] != before.get(path) or not _COMMIT.fullmatch(str(commit)):
             continue
-        if now.revision is None:
-            now.revision = commit
-        elif resuming and not _COMMIT.fullmatch(str(now.revision)):
-            log.info("%s.revision stays %s, as it was when this run began.", name, commit)
-            now.revision = commit
+        if now[revision] is None:
+            now[revision] = commit
+        elif resuming and not _COMMIT.fullmatch(str(now[revision])):
+            log.info("%s.%s stays %s, as it was when this run began.", name, revision, commit)
+            now[revision] = commit
 
 
 def without_revisions(stored: Mapping[str, Any]) -> dict[str, Any]:

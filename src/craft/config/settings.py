@@ -39,15 +39,29 @@ class Section(BaseModel):
         return value
 
 
+LoraOption = Literal[
+    "use_rslora",
+    "rank_pattern",
+    "alpha_pattern",
+    "layers_to_transform",
+    "layers_pattern",
+    "exclude_modules",
+    "target_parameters",
+]
+
+
 class LoraSettings(Section):
     rank: NonNegativeInt
     alpha: PositiveFloat
     targets: str | list[str]
+    options: dict[LoraOption, Any] = {}
 
 
 class ModelSettings(Section):
     path: str
     revision: str | None = None
+    adapter: str | None = None
+    adapter_revision: str | None = None
     chat_options: dict[str, Any]
     activation_checkpointing: bool
     share_prefixes: bool

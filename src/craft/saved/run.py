@@ -29,6 +29,8 @@ from craft.runs.folder import RunFolder
 log = logging.getLogger(__name__)
 
 _NAME = "saved_run"
+_WITH_ARGUMENTS = ("env.reward", "env.success", "env.environment_factory")
+"""Each names code or a model, perhaps in a dict."""
 _OBJECTS = ("env", "method", "sampler")
 _NEVER_READ = ("logger", "callbacks", "metrics", "run_dir", "ckpt_path")
 _TRAINER_KEYS = ("accelerator", "strategy", "devices", "precision")
@@ -55,6 +57,8 @@ def _needs_consent(key: str, value: object) -> bool:
     path, leaf = key.split("."), key.rpartition(".")[2]
     if path[0] not in _OBJECTS or value is None:
         return False
+    if key in _WITH_ARGUMENTS:
+        return bool(value)
     if path[:2] == ["sampler", "engine"]:
         return leaf not in _PLAIN_ENGINE_KEYS or not isinstance(value, int | float)
     if path[:2] == ["env", "options"]:  # A collection's game may take the name of a data set or a host.
@@ -72,7 +76,7 @@ def _needs_consent(key: str, value: object) -> bool:
 
 def _inert(value: Any, key: str, withheld: dict[str, Any]) -> Any:
     """A copy whose strings are literal, and in which what needs consent is missing."""
-    if isinstance(value, dict):
+    if isinstance(value, dict) and key not in _WITH_ARGUMENTS:
         return {str(k): _inert(item, f"{key}.{k}".lstrip("."), withheld) for k, item in value.items()}
     if _needs_consent(key, value):
         withheld[key] = value
@@ -147,10 +151,18 @@ class SavedRun:
             if "_target_" in chosen.get(name, {}):
                 del stored[name]
         withheld: dict[str, Any] = {}
-        config = self._compose(_inert(without_revisions(stored), "", withheld), overrides, config_dir)
+        base = without_revisions(stored)
+        base["model"] |= {"adapter": None, "adapter_revision": None}  # The checkpoint has its own factors.
+        config = self._compose(_inert(base, "", withheld), overrides, config_dir)
         hold_revisions(config, stored, resuming=False)
         if model_only:
             return config
+        adapter = stored["model"].get("adapter")
+        if adapter and config.teacher.weights == "frozen" and config.model.adapter is None:
+            raise CraftError(
+                f"The frozen teacher of {self.path} is the adapter that the run began from. If you trust it, "
+                f"add model.adapter={printable(adapter)}; or choose another teacher=."
+            )
         unresolved = flatten(OmegaConf.to_container(config))  # type: ignore[arg-type]
         if needed := [f"{key}={value}" for key, value in withheld.items() if unresolved.get(key) == MISSING]:
             raise CraftError(
