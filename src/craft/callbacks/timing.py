@@ -170,7 +170,8 @@ class CallbackTiming(Checkpoint):
                 continue
             part.due, part.acted_at = False, time.monotonic()
             if isinstance(callback, ModelCheckpoint):
-                if not trainer.fast_dev_run and private.save_if_among_best(callback, trainer):
+                is_trial = trainer.fast_dev_run  # type: ignore[attr-defined]
+                if not is_trial and private.save_if_among_best(callback, trainer):
                     # Or a killed job would come back with a list of best files that no longer holds.
                     for checkpoints in self._own:
                         checkpoints.due = True
