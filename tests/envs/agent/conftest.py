@@ -41,9 +41,7 @@ def prompter(tiny_model):
 @pytest.fixture(scope="session")
 def caller(tmp_path_factory):
     """A random model, many of whose tokens are a whole tool call, spelt as no client would send it back."""
-    folder = make_model(
-        tmp_path_factory.mktemp("caller"), vocab_size=512, hidden_size=64, num_hidden_layers=1
-    )
+    folder = make_model(tmp_path_factory.mktemp("caller"), vocab_size=512)
     calls = [{"arguments": {"b": n % 10, "a": n // 10}, "name": "add"} for n in range(240)]
     spelt = [f"<tool_call>{json.dumps(call, separators=(',', ':'))}</tool_call>" for call in calls]
     tokenizer_with(folder, TEMPLATE, plain=spelt).save_pretrained(folder)
