@@ -193,14 +193,18 @@ def _signal(history: Sequence[Signs], recent: Sequence[Signs], experiment: Exper
     method, solved = experiment.method, fmean(signs.success for signs in recent) >= _SOLVED
     has_learned = solved and any(signs.varied for signs in history)
     if not has_learned and not any(signs.varied for signs in recent):
-        key = "env.reward" if isinstance(experiment.env, Prompts) else "rollout.group_size"
-        cure = f"Look at the replies in the report. Then change {key}, or give a teacher a hint."
+        key = "rollout.train_split" if solved else "rollout.group_size"
+        key = "env.reward" if isinstance(experiment.env, Prompts) else key
+        if solved:
+            cure = f"The tasks are too easy. Add harder ones, and check {key}."
+        else:
+            cure = f"Look at the replies in the report. Then change {key}, or give a teacher a hint."
         message = (
             f"For {len(recent)} steps, each group's episodes all got the same reward, which teaches nothing."
         )
         if getattr(method, "entropy_weight", 0) and not method.needs_reference:
             message += " With no KL term, method.entropy_weight alone will turn the replies into noise."
-        yield Finding("no_signal", f"{message} {'The tasks are too easy.' if solved else cure}", key)
+        yield Finding("no_signal", f"{message} {cure}", key)
     if experiment.teacher and not has_learned and not any(signs.hinted for signs in history):
         hint = experiment.settings.teacher.hint
         why = " It needs a sibling that succeeds; env.success says what counts." * (hint == "sibling")

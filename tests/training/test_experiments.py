@@ -63,6 +63,7 @@ def test_every_option_composes_and_validates(choice):
         "env=gym": ["env.id=gem:game:GuessTheNumber-v0-easy"],
         "env=reasoning_gym": ["env.id=chain_sum"],
         "env=openenv": ["env.url=http://127.0.0.1:9"],
+        "env=agent": ["env.train=train.jsonl", "env.agent=operator.add"],
         "env=prompts": ["env.train=train.jsonl", "env.reward=operator.add"],
     }
     experiment = Experiment(compose([choice, *needed.get(choice, [])]))

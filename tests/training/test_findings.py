@@ -158,7 +158,7 @@ def test_a_game_with_a_higher_turn_limit(train):
 @pytest.mark.parametrize("method", ["sdar", "opsd", "skill_sd", "rlsd", "craft", "token_cringe", "distill"])
 def test_without_a_hint_or_a_reward_there_is_no_gradient(train, tmp_path, method):
     bare = ["teacher.hint=sibling", "kl_weight=0", "method.entropy_weight=0", "update.mini_batch_turns=2"]
-    bare += ["update.weight_decay=0"]  # Or the weights leave the reference, and craft's KL pulls them back.
+    bare += ["update.lr=1e-15"]  # Or AdamW moves the weights off the reference, and craft's KL pulls back.
     train(Prompts(ROWS, reward=never), f"method={method}", *bare, "steps=1")
     assert metrics(tmp_path)[1]["update/grad_norm"] < 1e-7
 
