@@ -86,6 +86,14 @@ class Tutored(Parity):
         return f"t{len(history)}{task.id[-1]}"
 
 
+class Checksummed(Tutored):
+    """The reward tells one reply from another."""
+
+    def play(self, task):
+        action = yield Observation("begin")
+        yield Observation("end", reward=sum(action.encode(errors="replace")), done=True, success=True)
+
+
 def parity(model):
     """Overrides for a quick run of `model` on `Parity`."""
     return [

@@ -33,7 +33,13 @@ from craft.planning.memory import plan_memory
 from craft.policy.model import Policy
 from craft.policy.scorer import Scorer
 from craft.policy.weights import trained_parameters
-from craft.runs.checkpoint import gather_tensors, lay_out_moments, loadable_states, restore_weights
+from craft.runs.checkpoint import (
+    differences,
+    gather_tensors,
+    lay_out_moments,
+    loadable_states,
+    restore_weights,
+)
 from craft.runs.folder import RunFolder
 from craft.runs.lightning_private import resume_loops, set_global_step
 from craft.seeding import derive_seed
@@ -317,7 +323,9 @@ class CraftModule(lightning.LightningModule):
             self.run.resume(path, checkpoint)
             self.run.identity = self.experiment.identity(self.run.resumed)
             self.run.check_resume()
-        elif not fitting and checkpoint["craft"]["identity"]["model"] != self.run.identity["model"]:
+        elif not fitting and differences(
+            checkpoint["craft"]["identity"]["model"], self.run.identity["model"]
+        ):
             raise CraftError(f"{path} was trained from another model, or with other LoRA settings.")
         self.load_weights(checkpoint, with_teacher=fitting)
         self.step, self._optimizer = checkpoint["global_step"], None

@@ -5,8 +5,10 @@ from pathlib import Path
 
 import pytest
 import torch
+from lightning import Trainer
 from support import checkpoint, metrics, records, run
 
+import craft
 from craft.callbacks.records import VERSION as RECORD_VERSION
 from craft.cli import main
 from craft.runs.checkpoint import VERSION as CHECKPOINT_VERSION
@@ -50,6 +52,14 @@ def test_it_resumes_whole(folder):
         0.005 + 0.015 * (decay * average + (1 - decay) * rows[2]["credit/rho"])
     )
     assert len(set(lambdas)) == 3
+
+
+def test_a_plain_trainer_validates_it(folder, tmp_path):
+    module, data = craft.build(*BEGAN_WITH, "evaluation.max_tasks=2", f"run_dir={tmp_path}/validated")
+    trainer = Trainer(logger=False, enable_checkpointing=False, accelerator="cpu")
+    trainer.validate(module, datamodule=data, ckpt_path=folder / "checkpoints/last.ckpt")
+    for name, weight in checkpoint(folder)["state_dict"].items():
+        assert torch.equal(module.get_parameter(name), weight)
 
 
 def test_the_commands_open_it(folder, tmp_path, capsys):

@@ -37,6 +37,16 @@ def test_the_cache_holds_the_longest_row_and_a_reply_of_full_length(workload, lo
     assert run.estimate("none").device["rollout"]["KV cache"] == 64 * 4 * 2 * 2 * 64 * (longest + reply)
 
 
+class Talker:
+    def reset(self, **row):
+        return " And much more." * 20
+
+
+def test_a_factory_may_add_to_a_prompt_up_to_the_limit(workload):
+    run = workload(f"env.environment_factory={__name__}.Talker", "prompt.max_tokens=300")
+    assert run.prompt_tokens >= 300
+
+
 def test_long_replies_leave_their_logits_in_the_cpus_allocator(workload):
     long = "rollout.max_response_tokens=2000", "update.micro_batch_tokens=100000"
     # A micro-batch of replies, with 320 float32 logits a token, less the chunk that is in use.

@@ -43,7 +43,13 @@ def test_sampler_and_trainer_agree_after_updates(changes, quick, on_device, tmp_
 
 
 def test_sft_is_evaluated_with_the_weights_that_it_made(quick, on_device, tmp_path):
-    settings = [*quick, *on_device, "method=sft", "env._target_=support.Tutored", "evaluation.temperature=0"]
+    settings = [
+        *quick,
+        *on_device,
+        "method=sft",
+        "env._target_=support.Checksummed",
+        "evaluation.temperature=0",
+    ]
     forks.launch(tmp_path / "vllm", *settings, *TRAINING)
     run(tmp_path / "plain", *settings, "steps=3", "rollout.temperature=0.6")
     outcomes = [

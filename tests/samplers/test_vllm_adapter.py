@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import pytest
 import requests
@@ -14,6 +15,7 @@ from support import free_port, launch, metrics, records, relative_error, run
 
 from craft.policy.lora import adapter_delta, adapters_by_target
 from craft.policy.weights import adapter_factors
+from craft.samplers.vllm_adapter import adapter_slot
 
 TRAINING = ["steps=3", "method=grpo", "model.lora.rank=4", "update.lr=1e-2", "trainer.precision=bf16-mixed"]
 
@@ -35,6 +37,16 @@ def test_a_small_update_survives_as_factors_and_not_merged(tiny_model):
     ]
     sent = [b @ a for a, b in zip(factors[::2], factors[1::2], strict=True)]
     assert relative_error(sent, changes) < 0.01 and relative_error(merged, changes) > 0.8
+
+
+@pytest.mark.parametrize("pattern, slot", [({}, 8), ({"down_proj": 20}, 32)])
+def test_vllm_has_room_for_the_highest_rank_of_any_layer(pattern, slot):
+    context = SimpleNamespace(
+        dtype=torch.bfloat16,
+        model=SimpleNamespace(lora=SimpleNamespace(rank=4, options={"rank_pattern": pattern})),
+        source=SimpleNamespace(config=SimpleNamespace(model_type="llama")),
+    )
+    assert adapter_slot(context) == slot
 
 
 def assert_follows_the_adapter(folder):

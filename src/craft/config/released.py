@@ -34,7 +34,12 @@ _ADDED: dict[str, Mapping[str, object]] = {
     "choices": {"teacher": "self", "base": None},
 }
 _ADDED_TO_ENV: dict[str, Mapping[str, object]] = {
-    "craft.envs.prompts.Prompts": {"prompt_column": "prompt"},
+    "craft.envs.prompts.Prompts": {
+        "prompt_column": "prompt",
+        "typed_columns": False,
+        "check_tool_types": True,
+        "answer_malformed_calls": True,
+    },
     f"{_SEARCH}SearchQA": {"passages": "text"},
     f"{_SHOP}WebShop": {"penalise_chinese": False, "train_on_test": False},
     f"{_SHOP}ToyShop": {"penalise_chinese": False},

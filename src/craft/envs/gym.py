@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from hydra.utils import get_object
 from pydantic import PositiveInt
 
 from craft.envs.base import Observation, Play
@@ -30,8 +31,6 @@ class Gym(Seeded):
         self._options = options
 
     def prepare(self) -> None:
-        from hydra.utils import get_object  # Here, so that `import craft.envs` stays quick.
-
         package, colon, name = self._name.partition(":")
         try:
             with _own_logging():

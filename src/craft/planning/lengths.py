@@ -17,7 +17,9 @@ def ends_after_one_turn(experiment: Experiment) -> bool:
 
 def longest_known_prompt(experiment: Experiment) -> int | None:
     """In tokens, with the longest hint. None where prompts depend on what is observed in play."""
-    if isinstance(experiment.env, Agent) or not ends_after_one_turn(experiment):
+    env = experiment.env
+    made_in_play = isinstance(env, Agent) or (isinstance(env, Prompts) and env.has_factory)
+    if made_in_play or not ends_after_one_turn(experiment):
         return None
     tasks = sorted(
         experiment.train_tasks + experiment.val_tasks,

@@ -29,7 +29,9 @@ def adapter_slot(context: SamplerContext) -> int | None:
     """vLLM's `max_lora_rank`. None where it gets merged weights: its kernels take no float32."""
     if not merging_rounds(context) or context.source.config.model_type not in _FAMILIES:
         return None
-    return next((rank for rank in _RANKS if rank >= context.model.lora.rank), None)
+    lora = context.model.lora
+    highest = max([lora.rank, *(lora.options.get("rank_pattern") or {}).values()])
+    return next((rank for rank in _RANKS if rank >= highest), None)
 
 
 def write_adapter(factors: Weights, folder: Path) -> None:

@@ -45,6 +45,16 @@ def only(played):
     return played.episodes[0]
 
 
+def test_the_prompt_column_gives_the_agent_its_prompt(prompter):
+    def agent(row, *server):
+        ask(*server, [user(row["prompt"])])
+        return float(row["prompt"] == "Why?")
+
+    env = Agent(agent, *[[{"question": "Why?", "prompt": "Not this."}]] * 2, prompt_column="question")
+    job = Job(env.tasks("train")[0], 0, writer=lambda *_: ids_of(prompter.tokenizer, "ok" + END))
+    assert only(loop_for(env, prompter, retries=0).run([job])).reward == 1
+
+
 def test_a_reply_that_comes_back_respelt_keeps_its_sampled_ids(play, prompter):
     call = '<tool_call>{"arguments":{"b":2,   "a":1},"name":"add"}</tool_call>'
     apart = [*ids_of(prompter.tokenizer, "<think>t"), *ids_of(prompter.tokenizer, f"h</think>{call}{END}")]

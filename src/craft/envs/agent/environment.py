@@ -232,7 +232,7 @@ class Agent(Environment):
     def _row(self, task: Task) -> dict[str, Any]:
         """A copy, with each column under its name as it was written."""
         columns = {name: task.data.columns.get(column_name(name)) for name in self._splits.columns}
-        return deepcopy({"prompt": task.data.prompt} | columns)
+        return deepcopy(columns | {"prompt": task.data.prompt})
 
     def _say_once(self, topic: str, message: str) -> None:
         if self._said.setdefault(topic, mine := object()) is mine:

@@ -8,7 +8,6 @@ from typing import Annotated, ParamSpec
 
 from pydantic import ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt, validate_call
 
-from craft.config import config_errors
 from craft.envs.base import Action, Environment, Observation, Play, StepCount
 from craft.envs.prompts.factories import Factories, with_opening
 from craft.envs.prompts.functions import Functions, Given, listed, name_of
@@ -31,6 +30,8 @@ def _checked(constructor: Callable[Arguments, None]) -> Callable[Arguments, None
 
     @wraps(constructor)
     def checked(*given: Arguments.args, **named: Arguments.kwargs) -> None:
+        from craft.config import config_errors  # Here, so that `import craft.envs` stays quick.
+
         with config_errors("env"):
             validated(*given, **named)
 
@@ -77,7 +78,7 @@ class Prompts(Environment):
         )
         self.threads = tool_threads if self._tool_functions or environment_factory else 0
         self._reward_keys = listed(reward), reward_weights, success, success_at
-        self._factories = None
+        self._factories, self.has_factory = None, bool(environment_factory)
         if environment_factory:
             self._factories = Factories(environment_factory, self._tool_functions, self._tool_rules)
         else:
