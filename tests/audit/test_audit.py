@@ -49,6 +49,7 @@ def game(quick, monkeypatch):
     return [*quick, "env._target_=support.TwoLetters", "rollout.max_response_tokens=1", *brief]
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_the_exact_values(game, craft, tiny_model, tmp_path):
     shown = craft("audit", *game, "teacher=frozen", "tokens=40", "rerolls=16", f"out={tmp_path}/audit.json")
     result = json.loads((tmp_path / "audit.json").read_text())

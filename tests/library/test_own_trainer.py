@@ -58,6 +58,7 @@ def craft_command(request):
 
 
 @pytest.mark.parametrize("how", ["checkpoint", "same module", "validated first"])
+@pytest.mark.slow
 def test_a_run_in_two_parts_equals_the_whole(quick, command, how):
     settings = [*quick, *CRAFT, "run_dir=run"]
     module, data = craft.build(*settings)
@@ -138,6 +139,7 @@ class Saves(lightning.Callback):
         trainer.save_checkpoint(f"{trainer.global_step}.ckpt")
 
 
+@pytest.mark.slow
 def test_weights_that_validate_loads_are_not_trained_on_with_other_moments(quick, command):
     module, data = craft.build(*quick, *CRAFT)
     trainer = lightning.Trainer(max_epochs=3, callbacks=[Saves()], enable_checkpointing=False, **QUIET)

@@ -126,6 +126,7 @@ def test_a_reward_model_is_one_commit_and_is_checked_without_its_weights(hub, ti
         Prompts(rows, rows, reward=reward | {"revision": SECOND}).prepare()
 
 
+@pytest.mark.slow
 def test_a_run_keeps_its_commit_when_the_owner_uploads_another(hub, craft, tiny_model, tmp_path):
     settings = [*parity(NAME), "model.lora.rank=2", "teacher=model", f"teacher.path={NAME}"]
     settings += ["teacher.revision=main", "evaluation.max_tasks=1", "rollout.max_turns=1"]

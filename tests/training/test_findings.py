@@ -53,6 +53,7 @@ def train(tmp_path, tiny_model, caplog, monkeypatch):
     return call
 
 
+@pytest.mark.slow
 def test_a_run_that_cannot_learn_says_why_once_also_across_a_resume(train, tmp_path):
     settings = ["method=craft", "teacher.hint=sibling", "ckpt_path=last"]
     expected = {"no_signal": 5, "teacher_unused": 5, "replies_cut_short": 5}

@@ -89,6 +89,7 @@ def any_env(request, tmp_path_factory, add_trial):
 
 @settings(max_examples=60, derandomize=True, deadline=None, database=None)
 @given(number=st.integers(0, 99), moves=st.lists(st.tuples(st.integers(0, 99), ODD_TEXT), max_size=6))
+@pytest.mark.slow
 def test_no_action_text_crashes_a_game_or_changes_it(any_env, number, moves):
     tasks = any_env.tasks("train")
     play = any_env.play(tasks[number % len(tasks)])
