@@ -1,4 +1,4 @@
-# Every key, with its default. docs/configuration.md explains them.
+# Every key, with its default. docs/how-to/configuration.md explains them.
 defaults:
   - _self_
   - env: household

@@ -1,5 +1,5 @@
 # @package _global_
-# Your own agent, which calls an OpenAI-style API. docs/agents.md explains the keys.
+# Your own agent, which calls an OpenAI-style API. docs/how-to/agents.md explains the keys.
 env:
   _target_: craft.envs.agent.Agent
   agent: null # module.function, called as function(row, base_url, api_key)

@@ -1,5 +1,5 @@
 # @package _global_
-# docs/collections.md explains these keys.
+# docs/how-to/collections.md explains these keys.
 env:
   _target_: craft.envs.openenv.OpenEnv
   url: ???

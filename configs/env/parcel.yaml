@@ -1,5 +1,5 @@
 # @package _global_
-# docs/small.md describes the game.
+# docs/explanation/small.md describes the game.
 env:
   _target_: craft.envs.parcel.Parcel
   handovers: 3

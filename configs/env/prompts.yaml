@@ -1,5 +1,5 @@
 # @package _global_
-# Your own prompts, reward functions and tools. docs/extending.md explains the keys.
+# Your own prompts, reward functions and tools. docs/how-to/own-task.md explains the keys.
 env:
   _target_: craft.envs.prompts.Prompts
   train: null # files, hf://OWNER/NAME or module.function

@@ -1,5 +1,5 @@
 # @package _global_
-# docs/search.md explains these keys.
+# docs/how-to/search.md explains these keys.
 defaults:
   - _self_
   - optional /ablation/protocol/search: ${oc.select:ablation/protocol,ours} # for ablation=sdar_protocol

@@ -1,5 +1,5 @@
 # @package _global_
-# A small model learns generated household games on a CPU. docs/demo.md describes both.
+# A small model learns generated household games on a CPU. docs/explanation/results.md describes both.
 steps: 24
 
 rollout:

@@ -1,5 +1,5 @@
 # @package _global_
-# SmolLM2 learns reasoning-gym's products of one-digit numbers. docs/small.md has the figures.
+# SmolLM2 learns reasoning-gym's products of one-digit numbers. docs/explanation/small.md has the figures.
 defaults:
   - small
   - override /env: reasoning_gym

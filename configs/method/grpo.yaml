@@ -1,4 +1,4 @@
-# The base loss. Every other method starts from this file; docs/method.md explains the keys.
+# The base loss. Every other method starts from this file; docs/explanation/methods.md explains the keys.
 _target_: craft.methods.grpo.Grpo
 policy_weight: 1.0
 clip: 0.2

@@ -1,4 +1,4 @@
-# docs/scaling.md says how to start the servers. Their update routes have no authentication.
+# docs/how-to/gpus.md says how to start the servers. Their update routes have no authentication.
 _target_: craft.samplers.vllm_server.VllmServerSampler
 urls: ??? # for example ['http://127.0.0.1:8000']
 weights_dir: null # a folder that the servers see under the same path; by default the run's

@@ -316,5 +316,5 @@ def check_context(source: ModelSource, max_tokens: int) -> None:
     if max_tokens > context:
         raise CraftError(
             f"Skills, prompt.max_tokens and rollout.max_response_tokens add up to {max_tokens} tokens, "
-            f"and the model's context is {context} (docs/models.md)."
+            f"and the model's context is {context} (docs/reference/models.md)."
         )

@@ -99,7 +99,7 @@ def test_the_ablation_sets_its_benchmarks_keys_and_the_manual_names_each(name):
     assert changed.keys() == SHARED | OWN[name] | {"prompt.template"}
     assert build("env", chosen.env, Environment)
     assert settings(f"experiment={name}_qwen3b", "ablation=[a1,sdar_protocol]").prompt == chosen.prompt
-    page = (ROOT / "docs/reproducing.md").read_text()
+    page = (ROOT / "docs/how-to/paper.md").read_text()
     for key, value in changed.items():
         assert (
             f"`{key}`" if key in ("skills.path", "prompt.template") else f"`{key}={value}`".lower()

@@ -1,4 +1,4 @@
-"""craft.train with environments, methods and rows as objects, and the examples of docs/python.md."""
+"""craft.train with environments, methods and rows as objects, and the examples of docs/how-to/python.md."""
 
 import json
 import re
@@ -15,7 +15,7 @@ from craft.errors import CraftError
 from craft.methods import Grpo
 from craft.methods.distill import Distill
 
-EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)
+EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/how-to/python.md").read_text(), re.DOTALL)
 ROWS = [{"prompt": f"go to shelf {number}", "answer": str(number)} for number in range(12)]
 SMALL = ["steps=2", "rollout.tasks_per_step=2", "rollout.max_response_tokens=4", "callbacks.report=null"]
 

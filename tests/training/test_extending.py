@@ -1,4 +1,4 @@
-"""The examples of docs/extending.md, as they stand on the page."""
+"""The examples of docs/how-to/own-task.md, as they stand on the page."""
 
 import re
 import shlex
@@ -12,7 +12,7 @@ from transformers import AutoTokenizer
 from craft.cli import main
 from craft.rollout.loop import Job
 
-BLOCKS = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.DOTALL)
+BLOCKS = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/how-to/own-task.md").read_text(), re.DOTALL)
 BRIEF = ["steps=1", "rollout.tasks_per_step=2", "evaluation.max_tasks=4", "callbacks.report=null"]
 
 

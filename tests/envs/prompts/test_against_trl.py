@@ -207,7 +207,7 @@ def by_trl(model, tools, out):
 
 def by_craft(model, tools, out):
     """With the keys that the manual gives for TRL's defaults."""
-    (keys,) = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/trl.md").read_text(), re.DOTALL)
+    (keys,) = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/how-to/coming-from.md").read_text(), re.DOTALL)
     as_trl = [
         word
         for word in keys.split()

@@ -139,7 +139,7 @@ def oracle(env, task, titles):
 
 @pytest.mark.slow
 def test_the_oracle_on_real_questions(real_data):
-    """Run with -s for the table in docs/search.md."""
+    """Run with -s for the table in docs/how-to/search.md."""
     data = real_data / "search/multihop"
     floors = {"hotpotqa": 0.9, "2wikimultihopqa": 0.9, "musique": 0.7, "bamboogle": 0.1}
     env = SearchQA(data, {name: Path(f"{name}.jsonl") for name in floors}, Path("corpus_*.jsonl"))
