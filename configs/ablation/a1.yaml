@@ -1,5 +1,5 @@
 # @package _global_
-# Pillar 1 alone.
+# CRAFT with its credit alone (Pillar 1), without the controller or the polarised KL penalty.
 method:
   craft:
     phase_aware: false

@@ -1,5 +1,5 @@
 # @package _global_
-# Pillars 1 and 2.
+# CRAFT without the polarised KL penalty (Pillars 1 and 2).
 method:
   craft:
     polarized_kl: false

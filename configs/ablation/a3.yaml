@@ -1,5 +1,5 @@
 # @package _global_
-# Pillars 1 and 3.
+# CRAFT without the controller (Pillars 1 and 3).
 method:
   craft:
     phase_aware: false

@@ -1,5 +1,6 @@
 # @package _global_
-# The sharpness of the credit. With -m, a sweep; the paper does not list its values.
+# CRAFT with another sharpness of the credit. With `--multirun` it sweeps 1, 2, 5 and 10, which are our
+# values, as the paper lists none.
 method:
   craft:
     beta_pos: 2.0

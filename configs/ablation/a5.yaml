@@ -1,5 +1,5 @@
 # @package _global_
-# The temperature of the sibling weights. With -m, a sweep over the paper's values.
+# CRAFT with another temperature of the sibling weights. With `--multirun` it sweeps the paper's 0.5, 1 and 2.
 method:
   craft:
     temperature: 0.5

@@ -1,5 +1,5 @@
 # @package _global_
-# No sibling estimate: every token takes the single-rollout fallback.
+# CRAFT without the estimate from siblings, so that every token takes the fallback.
 method:
   craft:
     min_group_size: 999

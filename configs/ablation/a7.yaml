@@ -1,5 +1,5 @@
 # @package _global_
-# Pillar 3 with its two branches swapped.
+# CRAFT with the two branches of the polarised KL penalty swapped.
 method:
   craft:
     kl_swap: true

@@ -1,4 +1,4 @@
 # @package _global_
-# E7: 30% of task templates stay out of training. For any method.
+# Keeps 30% of the task templates out of training, as in the paper's experiment E7. It works with any method.
 rollout:
   holdout: 0.3

@@ -1,4 +1,5 @@
 # @package _global_
-# E8: each task's own skill gives way to a random one. For any method that reads skills.
+# Gives each task a random skill in place of its own, as in the paper's experiment E8. It works with any
+# method that reads skills.
 skills:
   retrieval: random

@@ -1,5 +1,6 @@
 # @package _global_
-# DAPO (Yu et al., 2025): a higher upper clip, and new groups in place of those whose scores are equal.
+# DAPO (Yu et al., 2025) has a higher upper clip, and draws new tasks in place of groups whose scores are all
+# equal.
 method:
   dual_clip: 1.0e+6
   entropy_weight: 0.0

@@ -1,5 +1,5 @@
 # @package _global_
-# Dr. GRPO (Liu et al., 2025): no division by the deviation of a group or by the length of a reply.
+# Dr. GRPO (Liu et al., 2025) divides neither by a group's standard deviation nor by a reply's length.
 method:
   dual_clip: 1.0e+6
   entropy_weight: 0.0

@@ -1,5 +1,5 @@
 # @package _global_
-# GiGPO (Feng et al., 2025): a turn is also compared with the turns that saw the same observation.
+# GiGPO (Feng et al., 2025) also compares each turn with the group's turns that saw the same observation.
 method:
   base:
     advantage: gigpo

@@ -1,5 +1,5 @@
 # @package _global_
-# GSPO (Zheng et al., 2025): one ratio for a turn, the geometric mean over its tokens.
+# GSPO (Zheng et al., 2025) uses one probability ratio for a whole turn: the geometric mean over its tokens.
 method:
   clip: 3.0e-4
   dual_clip: 1.0e+6

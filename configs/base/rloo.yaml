@@ -1,5 +1,6 @@
 # @package _global_
-# RLOO (Ahmadian et al., 2024): a turn is one action, set against the mean of the other episodes.
+# RLOO (Ahmadian et al., 2024) treats a turn as one action, and compares it with the mean of the other
+# episodes.
 method:
   dual_clip: 1.0e+6
   entropy_weight: 0.0

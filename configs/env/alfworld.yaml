@@ -1,12 +1,18 @@
 # @package _global_
+# ALFWorld, the paper's benchmark of household tasks in text. Its splits are `train`, `valid_seen` and
+# `valid_unseen`. See docs/how-to/alfworld.md.
 defaults:
   - _self_
   - optional /ablation/protocol/alfworld: ${oc.select:ablation/protocol,ours} # for ablation=sdar_protocol
 
 env:
   _target_: craft.envs.alfworld.AlfWorld
-  data_dir: null # null: $ALFWORLD_DATA or ~/.cache/alfworld, where the official games are fetched on first use
-  engine: craft # or textworld, the official one
+  # The folder that holds the games. With `null`, craft uses `$ALFWORLD_DATA` or `~/.cache/alfworld`, and
+  # downloads the official games there on first use.
+  data_dir: null
+  # What plays the games. `craft` is our own engine in Python. `textworld` is the official one, and needs the
+  # `textworld` extra.
+  engine: craft
 
 rollout:
   train_split: train

@@ -1,11 +1,19 @@
 # @package _global_
-# docs/how-to/collections.md explains these keys.
+# Text games with Gymnasium's `reset` and `step`, such as those of GEM and TextArena. See
+# docs/how-to/collections.md.
 env:
   _target_: craft.envs.gym.Gym
-  id: ??? # gem:ID, textarena:ID, gymnasium:ID or module.Class
+  # The game, as `gem:ID`, `textarena:ID`, `gymnasium:ID` or your own `module.Class`.
+  id: ???
+  # Arguments for the game's constructor, each added as `+env.options.NAME=VALUE`.
   options: {}
+  # How many tasks the training split has. Each task is one seed of the game.
   train_tasks: 10000
+  # How many tasks the test split has. It shares no seed with the training split.
   test_tasks: 200
+  # A finished game is a success if its last reward reaches this value, or if a positive last reward brings
+  # the sum to it and the game was not truncated. A `success` or `is_success` entry in the game's `info`
+  # overrules that.
   success_reward: 1.0
 
 rollout:

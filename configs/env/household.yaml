@@ -1,7 +1,11 @@
 # @package _global_
+# The demo's generated games. The model finds a thing, may have to wash, heat or cool it, and carries it
+# somewhere.
 env:
   _target_: craft.envs.alfworld.household.Household
+  # How many games are generated for training, up to 10,000.
   train_games: 1024
+  # How many games are generated for evaluation, up to 10,000.
   test_games: 400
 
 rollout:

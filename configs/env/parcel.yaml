@@ -1,9 +1,13 @@
 # @package _global_
-# docs/explanation/small.md describes the game.
+# A short game in which the model follows a parcel from person to person. A pretrained model can learn it on a
+# CPU. See docs/explanation/results.md.
 env:
   _target_: craft.envs.parcel.Parcel
+  # How many times the parcel changes hands, from 1 to 10. Each handover is one turn.
   handovers: 3
+  # How many tasks are generated for training, up to 10,000.
   train_tasks: 1200
+  # How many tasks are generated for evaluation, up to 10,000. They use other names than the training tasks.
   test_tasks: 120
 
 rollout:

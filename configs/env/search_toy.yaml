@@ -1,9 +1,12 @@
 # @package _global_
-# Generated questions about made-up people and towns. Needs no download.
+# Search-QA on generated questions about made-up people and towns. It needs no download.
 env:
   _target_: craft.envs.search.ToySearchQA
-  data_dir: null # where its files are written; null is the cache
+  # The folder under which the generated files are written. `null` uses the cache.
+  data_dir: null
+  # How many questions are generated for training, up to 500.
   train: 32
+  # How many questions are generated for evaluation, up to 500.
   test: 8
 
 rollout:

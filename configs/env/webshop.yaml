@@ -1,18 +1,33 @@
 # @package _global_
+# WebShop, the paper's benchmark in which the model buys a product that fits a request. See
+# docs/how-to/webshop.md.
 defaults:
   - _self_
   - optional /ablation/protocol/webshop: ${oc.select:ablation/protocol,ours} # for ablation=sdar_protocol
 
 env:
   _target_: craft.envs.webshop.WebShop
-  data_dir: null # the folder of the original's files; null downloads them to the cache
-  products: small # 1,000 products, or full for 1.18 million
-  goals: synthetic # or human
+  # The folder that holds the original WebShop's data files. Nothing is downloaded into it. With `null`, the
+  # files are downloaded to the cache.
+  data_dir: null
+  # `small` is the set of 1,000 products, and `full` is the set of 1.18 million.
+  products: small
+  # A goal is one customer's request. `synthetic` goals are generated from the products, and `human` goals
+  # were written by people. The small set has only 13 human goals.
+  goals: synthetic
+  # How many goals the test split has. They are the first ones after the original's own shuffle.
   test_goals: 500
-  max_train_goals: 100000 # a fixed sample where there are more: the full set has millions
-  train_on_test: false # true: test goals are trained on too, as in SDAR
-  nouns: auto # or spacy, approximate
-  penalise_chinese: true # a reply with a Chinese character is malformed
+  # The most goals in the training split. If there are more, training uses a fixed sample of them.
+  max_train_goals: 100000
+  # With `true`, the test goals are also trained on, as in SDAR. Scores are then too high, and the run warns
+  # of it.
+  train_on_test: false
+  # How the reward finds the nouns in a product's title. `spacy` does it as the original does. `approximate`
+  # counts nearly every word as a noun. `auto` takes spaCy if its English model is installed.
+  nouns: auto
+  # With `true`, a reply that holds a Chinese character counts as malformed, as in SDAR.
+  penalise_chinese: true
+  # The address of the folder that the data files are downloaded from.
   mirror: https://huggingface.co/datasets/YWZBrandon/webshop-data/resolve/main
 
 rollout:

@@ -1,10 +1,14 @@
 # @package _global_
-# Thirty generated products. Needs no download.
+# WebShop with thirty generated products. It needs no download.
 env:
   _target_: craft.envs.webshop.ToyShop
-  goals: synthetic # or human
+  # Which of the two formats of request to use, `synthetic` or `human`. In this shop both are generated.
+  goals: synthetic
+  # How many requests the test split has. The rest are for training.
   test_goals: 8
+  # How the reward finds the nouns in a product's title, as under `env=webshop`.
   nouns: approximate
+  # With `true`, a reply that holds a Chinese character counts as malformed.
   penalise_chinese: true
 
 rollout:

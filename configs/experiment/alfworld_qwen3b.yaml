@@ -1,4 +1,5 @@
 # @package _global_
+# The paper's run of Qwen2.5-3B-Instruct on ALFWorld.
 defaults:
   - override /env: alfworld
   - override /model: qwen3b

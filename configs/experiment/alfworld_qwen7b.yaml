@@ -1,4 +1,5 @@
 # @package _global_
+# The paper's run of Qwen2.5-7B-Instruct on ALFWorld.
 defaults:
   - override /env: alfworld
   - override /model: qwen7b

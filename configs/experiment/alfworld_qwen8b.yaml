@@ -1,4 +1,5 @@
 # @package _global_
+# The paper's run of Qwen3-8B on ALFWorld.
 defaults:
   - override /env: alfworld
   - override /model: qwen8b

@@ -1,5 +1,5 @@
 # @package _global_
-# A small model learns generated household games on a CPU. docs/explanation/results.md describes both.
+# A tiny model learns generated household games on a CPU. Its learning rate suits only that model.
 steps: 24
 
 rollout:

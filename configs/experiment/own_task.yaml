@@ -1,5 +1,6 @@
 # @package _global_
-# A model that you name, on the hardware that is there. env=prompts, gym and openenv start from this.
+# A starting point for your own task and model, on the hardware that is there. It is the default with
+# `env=prompts`, `agent`, `gym`, `openenv` and `reasoning_gym`.
 defaults:
   - override /sampler: auto
   - override /trainer: auto

@@ -1,4 +1,5 @@
 # @package _global_
+# The paper's run of Qwen3-1.7B on Search-QA.
 defaults:
   - override /env: search
   - override /model: qwen1.7b

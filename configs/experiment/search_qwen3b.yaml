@@ -1,4 +1,5 @@
 # @package _global_
+# The paper's run of Qwen2.5-3B-Instruct on Search-QA.
 defaults:
   - override /env: search
   - override /model: qwen3b

@@ -1,5 +1,5 @@
 # @package _global_
-# A pretrained model learns a game of three turns on a CPU. docs/explanation/small.md has the figures.
+# SmolLM2 learns the parcel game on a CPU. docs/explanation/results.md has the figures.
 defaults:
   - override /env: parcel
   - override /model: smollm2

@@ -1,5 +1,6 @@
 # @package _global_
-# SmolLM2 learns reasoning-gym's products of one-digit numbers. docs/explanation/small.md has the figures.
+# SmolLM2 learns to multiply one-digit numbers from reasoning-gym. docs/explanation/results.md has the
+# figures.
 defaults:
   - small
   - override /env: reasoning_gym

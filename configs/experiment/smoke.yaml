@@ -1,5 +1,5 @@
 # @package _global_
-# Every part of a step, offline and in about a second.
+# Four tiny steps that run every part of training offline, to test an installation or your own code.
 defaults:
   - override /env: household
   - override /model: demo

@@ -1,2 +1,2 @@
-# metrics.csv is always written, so this adds nothing.
+# No logger beside `metrics.csv`, which every run writes.
 {}

@@ -1,3 +1,4 @@
+# GRPO with the changes of `base=dapo`.
 defaults:
   - grpo
   - /base/dapo

@@ -1,3 +1,4 @@
+# GRPO with the changes of `base=gigpo`.
 defaults:
   - grpo
   - /base/gigpo

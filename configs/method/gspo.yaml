@@ -1,3 +1,4 @@
+# GRPO with the changes of `base=gspo`.
 defaults:
   - grpo
   - /base/gspo

@@ -4,5 +4,8 @@ defaults:
   - _self_
 
 _target_: craft.methods.guided.Guided
-weight: 1.0 # of the imitation term
-evidence_decay: 0.8 # the weight that a task type's earlier rewards keep, at each step that plays the type
+# The weight of the loss that imitates the episodes that were played with a hint.
+weight: 1.0
+# How much of their weight earlier rewards keep, each time that a step plays the same type of task. Those
+# rewards decide whether the hint is still worth playing. A lower value forgets sooner.
+evidence_decay: 0.8

@@ -1,4 +1,4 @@
-# SDAR without the policy gradient.
+# SDAR's distillation without the policy-gradient loss.
 defaults:
   - sdar
   - _self_

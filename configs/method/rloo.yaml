@@ -1,3 +1,4 @@
+# GRPO with the changes of `base=rloo`.
 defaults:
   - grpo
   - /base/rloo

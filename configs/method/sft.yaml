@@ -1,4 +1,7 @@
-# Imitates a column's replies, or where a task has none the environment's expert.
+# Supervised fine-tuning on the replies in a column. For a task that has none, it imitates the environment's
+# expert.
 _target_: craft.methods.sft.Sft
+# The column that holds the replies to imitate, as one text or as a list of messages.
 column: ${teacher.hint_column}
-only_successes: false # true leaves out the replies that the reward rejects
+# With `true`, the model learns only from the replies whose episode the environment counts as a success.
+only_successes: false

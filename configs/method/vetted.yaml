@@ -1,4 +1,5 @@
-# For each type of task: imitate the better episodes, and distil as far as rewards bear the teacher out.
+# The student imitates its own better episodes. It also distils from the teacher, but only on types of task
+# where the rewards show that the teacher knows better. See docs/how-to/teachers.md.
 defaults:
   - distill
   - _self_
@@ -6,4 +7,6 @@ defaults:
 _target_: craft.methods.vetted.Vetted
 policy_weight: 20.0
 weight: 4.0
-evidence_decay: 0.8 # the weight that evidence on a type of task keeps, at each step that plays the type
+# How much of its weight the earlier evidence about the teacher keeps, each time that a step plays the same
+# type of task. A lower value forgets sooner.
+evidence_decay: 0.8

@@ -1,1 +1,2 @@
+# The demo's tiny model, which comes with craft. It knows only the household games.
 path: ${packaged:demo/model}

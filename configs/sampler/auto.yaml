@@ -1,7 +1,10 @@
-# vLLM where it is installed and passes run in bfloat16 on a GPU, else transformers.
-# The one that is chosen takes its own keys.
+# Uses vLLM if it is installed and the model runs in bfloat16 on a GPU. Otherwise it uses transformers.
 _target_: auto
-max_batch: 64 # as in transformers.yaml
-tensor_parallel: 1 # this and the rest as in vllm.yaml
+# This applies if transformers is chosen, and means the same as under `sampler=transformers`.
+max_batch: 64
+# This applies if vLLM is chosen, and means the same as under `sampler=vllm`.
+tensor_parallel: 1
+# This applies if vLLM is chosen, and means the same as under `sampler=vllm`.
 memory_fraction: null
+# This applies if vLLM is chosen, and means the same as under `sampler=vllm`.
 engine: {}

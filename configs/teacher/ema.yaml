@@ -1,2 +1,2 @@
-# A moving average of the student's weights.
+# The teacher has a moving average of the student's weights.
 weights: ema

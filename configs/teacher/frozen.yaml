@@ -1,2 +1,2 @@
-# The initial weights. They are the reference's, so there is no third copy.
+# The teacher has the initial weights. The reference model has the same ones, so the two share one copy.
 weights: frozen

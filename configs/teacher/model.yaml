@@ -1,2 +1,2 @@
-# Another model with the same tokenizer, in teacher.path.
+# The teacher is another model with the same tokenizer. Name it in `teacher.path`.
 weights: model

@@ -1,2 +1,2 @@
-# The student's own weights, as they stand at each step's start.
+# The teacher has the student's own weights, as they stand at the start of each step.
 weights: self

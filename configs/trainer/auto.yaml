@@ -1,3 +1,4 @@
+# One GPU if there is one, and otherwise the CPU.
 defaults:
   - cpu
   - _self_

@@ -1,3 +1,4 @@
+# All the GPUs, each with a whole copy of the model and of the optimiser's state.
 defaults:
   - cpu
   - _self_

@@ -1,3 +1,4 @@
+# One GPU.
 defaults:
   - cpu
   - _self_

@@ -11,7 +11,7 @@ _COMMANDS = {
     "train": "train a model; with no overrides, the demo",
     "eval": "score a checkpoint or a Hugging Face model on a split",
     "hints": "find out whether a hint helps the model, and where it should stand",
-    "audit": "re-roll episodes, to measure which signal knows a token's worth",
+    "audit": "replay episodes, to measure how well the credit predicts a token's worth",
     "export": "write a checkpoint as a Hugging Face model folder",
     "report": "write a run's curves and rollouts as one HTML file",
     "compare": "tabulate and plot several runs",
@@ -24,7 +24,9 @@ _COMMANDS = {
 def main(arguments: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     parser = argparse.ArgumentParser(
-        "craft", description="Train language-model agents with reinforcement learning."
+        "craft",
+        description="Train language-model agents with reinforcement learning.",
+        epilog="`craft COMMAND --help` describes a command, and `craft train --help` every config key.",
     )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in _COMMANDS.items():

@@ -1,11 +1,10 @@
-"""Re-roll episodes from tokens where the student had a choice, and see which signal knew their worth.
+"""Measure how well the credit, the advantage and the teacher predict what a token is worth.
+
+The audit picks tokens at which the student had a choice. From each one it plays the episode on many times,
+and so measures how much the token changed the reward. It prints how each signal correlates with that.
 
   craft audit out=audit.json
   craft audit ckpt_path=RUN/checkpoints/last.ckpt tokens=64 rerolls=8 out=audit.json
-
-out=FILE      also write every token as JSON, and a plot beside it as HTML
-tokens=128    how many tokens to measure
-rerolls=16    episodes for each of a token's three values: the budget is 3 x tokens x rerolls episodes
 """
 
 from typing import Any
@@ -17,10 +16,8 @@ _TITLE = "craft audit"
 
 def main(arguments: list[str]) -> None:
     options = override_parser("audit", __doc__).parse_intermixed_args(arguments)
-    tokens, rerolls = (
-        take_count(options.overrides, "tokens", 128),
-        take_count(options.overrides, "rerolls", 16),
-    )
+    tokens = take_count(options.overrides, "audit", "tokens")
+    rerolls = take_count(options.overrides, "audit", "rerolls")
     if out := ResultFile.take(options.overrides, "craft-audit"):
         page = out.path.with_name(f"{out.path.name.removesuffix('.json')}.html")
         check_destination(page, _TITLE)

@@ -3,7 +3,7 @@
   craft eval ckpt_path=RUN/checkpoints/last.ckpt evaluation.split=valid_unseen
   craft eval experiment=alfworld_qwen3b model.path=FOLDER out=result.json
 
-With ckpt_path, the run's own config is the base. out=FILE also writes the result as JSON.
+With ckpt_path, your overrides apply on top of the run's own config. Without it, model.path is scored.
 """
 
 from typing import Any

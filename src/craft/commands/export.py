@@ -1,16 +1,14 @@
 """Write a checkpoint as a Hugging Face folder, which transformers and vLLM load.
 
-craft export ckpt_path=RUN/checkpoints/last.ckpt out=DIR
+If the run's base model has moved, say where it is now with model.path=FOLDER.
 
-out=DIR          must be new or empty
-dtype=float32    or bfloat16, float16, which round small updates away
-adapter=false    true writes a LoRA run as a peft adapter, instead of merging it
-model.path=...   where the run's base model is, if it has moved
+  craft export ckpt_path=RUN/checkpoints/last.ckpt out=DIR
 """
 
 from pathlib import Path
 
 from craft.commands.arguments import override_parser
+from craft.commands.help import own_default
 from craft.config.composing import take
 from craft.errors import CraftError
 
@@ -20,7 +18,8 @@ _DTYPES = ("float32", "bfloat16", "float16")
 def main(arguments: list[str]) -> None:
     options = override_parser("export", __doc__).parse_intermixed_args(arguments)
     name, dtype, adapter = (take(options.overrides, key) for key in ("out", "dtype", "adapter"))
-    dtype, adapter = (dtype or "float32").lower(), (adapter or "false").lower()
+    dtype = (dtype or own_default("export", "dtype")).lower()
+    adapter = (adapter or own_default("export", "adapter")).lower()
     if name is None:
         raise CraftError("Say where to write, with out=DIR.")
     if dtype not in _DTYPES:
@@ -30,7 +29,9 @@ def main(arguments: list[str]) -> None:
     out = Path(name).expanduser().resolve()
     try:
         if out.exists() and (not out.is_dir() or any(out.iterdir())):
-            raise CraftError(f"out={out} exists and is not an empty folder, so it is left alone.")
+            raise CraftError(
+                f"out={out} exists and is not an empty folder, so it is left alone. Name another."
+            )
     except OSError as error:
         raise CraftError(f"Cannot write out={out}: {error.strerror}") from error
 

@@ -1,9 +1,9 @@
-"""Would a teacher help? Play a sample of the training tasks without the hint, and with it in each place.
+"""Find out whether a hint helps the model, and where in the prompt it should stand.
+
+A hint is extra text that only the teacher sees, such as advice or a worked solution. This command plays some
+training tasks without the hint, and then with it in each place. It ends with the overrides to train with.
 
   craft hints env=prompts env.train=rows.jsonl env.reward=rewards.correct model.path=MODEL teacher.hint=column
-
-tasks=48      how many tasks to play each way
-out=FILE      also write the figures as JSON
 """
 
 import shlex
@@ -15,7 +15,8 @@ from craft.errors import printable
 
 def main(arguments: list[str]) -> None:
     options = override_parser("hints", __doc__).parse_intermixed_args(arguments)
-    tasks, out = take_count(options.overrides, "tasks", 48), ResultFile.take(options.overrides, "craft-hints")
+    tasks = take_count(options.overrides, "hints", "tasks")
+    out = ResultFile.take(options.overrides, "craft-hints")
 
     from craft.saved.hint_trial import try_hints
 
@@ -47,4 +48,4 @@ def _advice(result: dict[str, Any]) -> str:
         return f"The hint helps. Train with: {shlex.join(result['overrides'])}"
     if not result["places"]:
         return f"No hint helps: teacher.hint={result['hint']} had nothing to show for these tasks."
-    return "No hint helps by more than chance would. Try another teacher.hint, or more tasks=."
+    return "No hint helps by more than chance would. Try another teacher.hint, or a larger number in tasks=N."

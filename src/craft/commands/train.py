@@ -1,10 +1,12 @@
 """`craft train OVERRIDES`: a Hydra application, so `--multirun`, `--config-dir` and `--cfg` work."""
 
+import argparse
 import atexit
 import gc
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import hydra
@@ -12,13 +14,58 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from craft.commands.arguments import add_config_dir
 from craft.commands.console import one_message
+from craft.commands.help import config_help
 from craft.config import CONFIG_DIR
 from craft.config.composing import with_experiment
 from craft.errors import CraftError
 
+_DESCRIPTION = """\
+Train a model. With no overrides, this runs the demo.
+
+  craft train experiment=alfworld_qwen3b method=grpo update.lr=2e-6
+
+Choose an option with GROUP=OPTION, and set a key with KEY=VALUE. A key shown with + needs that +.
+The help shows the keys and values of the config that your overrides compose:
+
+  craft train --help rollout          only the rollout keys
+  craft train --help method           what each method is, and the chosen one's keys
+  craft train env=prompts --help env  the keys of env=prompts
+"""
+
+
+def _help(arguments: list[str]) -> str | None:
+    """None beside a flag that is not listed here. Hydra then answers with its own help."""
+    parser = argparse.ArgumentParser(
+        "craft train",
+        description=_DESCRIPTION,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        add_help=False,
+        allow_abbrev=False,
+    )
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="the groups and keys below")
+    parser.add_argument("-h", "--help", action="store_true", help="show this, or the part that you name")
+    add_config_dir(parser)
+    parser.add_argument("-c", "--cfg", metavar="job", help="print the composed config, and do not train")
+    parser.add_argument(
+        "-m", "--multirun", action="store_true", help="train once for each value of a list, as in seed=0,1"
+    )
+    parser.add_argument("--hydra-help", action="store_true", help="list Hydra's other flags")
+    options, unknown = parser.parse_known_intermixed_args(arguments)
+    if unknown or options.hydra_help:
+        return None
+    topics = [word for word in options.overrides if "=" not in word and not word.startswith("~")]
+    overrides = [word for word in options.overrides if word not in topics]
+    parts = [config_help(overrides, options.config_dir, topic.lstrip("+")) for topic in topics]
+    return "\n\n".join(parts or [parser.format_help().rstrip(), config_help(overrides, options.config_dir)])
+
 
 def main(arguments: list[str]) -> None:
+    if {"-h", "--help"} & set(arguments) and (text := _help(arguments)):
+        with suppress(BrokenPipeError):  # Piped into `head`.
+            print(text, flush=True)
+        return
     # Hydra reads sys.argv, and so does Lightning, to start the other ranks with the same command.
     command = sys.argv
 

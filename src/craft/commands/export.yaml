@@ -1,0 +1,9 @@
+# The keys of `craft export`, beside those of the config.
+
+# The folder to write. It must be new or empty.
+out: ???
+# The type of the exported weights. `bfloat16` and `float16` take half the room of `float32`, but round small
+# updates away.
+dtype: float32
+# With `true`, a LoRA run is written as a peft adapter. With `false`, it is merged into its base model.
+adapter: false
