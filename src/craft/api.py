@@ -22,10 +22,19 @@ def build(
     method: Method | None = None,
     metrics: Mapping[str, Metric] | None = None,
 ) -> tuple[CraftModule, RolloutDataModule]:
-    """The module and the DataModule, for a Trainer of your own. One epoch is one step.
+    """Returns the LightningModule and the DataModule of a run, for a Lightning `Trainer` of your own.
 
-    module, data = craft.build("experiment=smoke", "method=grpo")
-    lightning.Trainer(max_epochs=3).fit(module, data)
+    The arguments mean the same as for `craft.train`. The config is checked here, and the weights load when
+    the Trainer starts. One Lightning epoch is one step, so `max_epochs` sets the number of steps. The module
+    brings the config's loggers and callbacks, but leaves checkpoints and the progress bar to your Trainer.
+
+    Example:
+        import lightning
+
+        import craft
+
+        module, data = craft.build("experiment=smoke", "method=grpo")
+        lightning.Trainer(max_epochs=1).fit(module, data)
     """
     from craft import training
     from craft.config.objects import compose_around
@@ -41,9 +50,23 @@ def train(
     metrics: Mapping[str, Metric] | None = None,
     callbacks: Sequence[Callback] = (),
 ) -> RunFolder:
-    """Does what `craft train OVERRIDES` does. Returns the run, whose `path` is its folder.
+    """Trains a model as `craft train OVERRIDES` does, and returns the finished run.
 
-    run = craft.train("steps=3", "method=grpo", env=craft.envs.Prompts(rows, reward=correct))
+    Each override is one string, such as `"steps=3"`. A bad config raises `craft.errors.CraftError` before the
+    model loads.
+
+    `env` and `method` take objects in place of the config groups of those names. Overrides that would
+    describe such an object, like `env.test_share=0.2`, are refused: pass those values to its constructor.
+    With `env`, the run starts from `experiment=own_task` unless you name another experiment.
+
+    `metrics` maps names to torchmetrics whose `update` takes a list of episodes. Each is logged as
+    `train/NAME` and `val/NAME`. `callbacks` are Lightning callbacks, which run beside those of the config.
+
+    Example:
+        import craft
+
+        run = craft.train("experiment=smoke", "method=grpo", "steps=1")
+        print(run.metrics.read_text())
     """
     from craft import training
     from craft.config.objects import compose_around

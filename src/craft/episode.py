@@ -22,22 +22,27 @@ EpisodeEnding = Literal["done", "out_of_turns", "out_of_tokens"]
 
 @dataclass(frozen=True)
 class Task:
+    """One problem for the model to solve. `Environment.tasks` returns these, and `play` is given one."""
+
     id: str
-    """Unique within the environment, and the same on every machine."""
+    """A name that is unique within the environment, and the same on every machine."""
     text: str
-    """What the agent is asked to do. Every prompt shows it."""
+    """What the model is asked to do. Prompt templates get it as `task`."""
     kind: str = ""
-    """The task type or source. It picks the skill, and evaluation is broken down by it."""
+    """The type or source of the task. It chooses the skill, and evaluation is broken down by it."""
     template: str = ""
-    """Tasks with one template fall on one side of the OOD split. Empty means the task's id."""
+    """The name of a family of like tasks. `rollout.holdout` keeps whole families out of training.
+
+    If it is empty, the task is a family of its own.
+    """
     data: Any = field(default=None, compare=False, repr=False)
-    """Whatever the environment needs to play the task. Must be picklable."""
+    """Whatever the environment needs to play the task, such as the right answer. It must be picklable."""
     messages: Sequence[Message] = field(default=(), compare=False, repr=False)
-    """How the conversation begins, in place of `prompt.template`."""
+    """Chat messages that begin the conversation, in place of `prompt.template`."""
     tools: Sequence[ToolSchema] = field(default=(), compare=False, repr=False)
-    """Offered through the chat template."""
+    """JSON schemas of the tools that the chat template offers to the model."""
     chat_options: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
-    """For the chat template, over those of `model.chat_options`."""
+    """Arguments for the chat template. They take precedence over `model.chat_options`."""
 
 
 @dataclass
@@ -67,25 +72,31 @@ class Opening:
 
 @dataclass
 class Turn:
-    """One prompt and one response. Per-token arrays have one entry for each of `token_ids`."""
+    """One prompt and the model's reply to it."""
 
     prompt: str
-    """In a conversation, only what is new since the last reply."""
+    """The text of the prompt. In a conversation, it holds only what is new since the last reply."""
     response: str
+    """The whole reply, with any reasoning."""
     action: str
+    """The action that `Environment.parse` found in the reply."""
     valid: bool
+    """False if the reply was malformed, or the environment refused its action."""
     prompt_ids: TokenIds
     token_ids: TokenIds
+    """The reply's token ids. Every per-token array of the turn has one entry for each."""
     sampler_logp: TokenValues
     """NaN where the student did not sample the token under `prompt_ids`."""
     teacher: TeacherScores = field(default_factory=TeacherScores)
     shortened: bool = False
     advantage: float = 0.0
+    """The advantage of every token in the reply. `Method.vet` may change it."""
     old_logp: TokenValues | None = None
+    """The student's log-probability of each token at the start of the step, once the turn is scored."""
     ref_logp: TokenValues | None = None
     credit: TokenValues | None = None
     trust: float = 1.0
-    """This turn's weight in distillation."""
+    """The turn's weight in distillation, which `Method.vet` may change. It is 0 without a hint."""
     observation: str = ""
     """The environment's text that the reply answered."""
     reward: float = 0.0
@@ -100,6 +111,7 @@ class Turn:
     # The names by which users' methods and callbacks read the teacher's scores.
     teacher_prompt_ids = property(attrgetter("teacher.prompt_ids"))
     teacher_logp = property(attrgetter("teacher.logp"))
+    """The teacher's log-probability of each token, or None if the method has no teacher."""
     teacher_top = property(attrgetter("teacher.top"))
     teacher_buckets = property(attrgetter("teacher.buckets"))
     old_buckets = property(attrgetter("teacher.student_buckets"))
@@ -107,42 +119,57 @@ class Turn:
 
 @dataclass
 class Episode:
+    """One attempt at a task."""
+
     task: Task
+    """The task that was played."""
     turns: list[Turn] = field(default_factory=list)
+    """The turns, in the order in which they were played."""
     reward: float = 0.0
+    """The sum of the observations' rewards, or what `Environment.judge` put in its place."""
     success: bool = False
+    """Whether the task was solved."""
     score: float | None = None
+    """Partial credit from 0 to 1, if the environment gives any."""
     conversation: bool = False
     """Whether each turn's prompt ids begin with the last turn's prompt and reply, but see `Turn.opening`."""
     figures: dict[str, float] = field(default_factory=dict)
-    """Each is logged as its mean over the episodes that have it."""
+    """Numbers to log, by name. Each is logged as its mean over the episodes that have it."""
     ending: EpisodeEnding = "done"
+    """Why the episode ended: `done`, `out_of_turns` or `out_of_tokens`."""
     last_observation: str = ""
     feedback: str = ""
     """What the environment or a reward function said about the attempt."""
     author: Author = "student"
-    """Whoever it is, each turn's `prompt_ids` are the student's, without a hint."""
+    """Who wrote the replies: the `student`, the student with a hint (`hinted`), or a `script` to imitate.
+
+    Whoever it was, each turn's `prompt_ids` are the student's own, without a hint.
+    """
     answer: str | None = None
-    """What an agent returned, for reward functions to score."""
+    """The `answer` of the last observation, such as what an agent returned."""
     state: Any = field(default=None, compare=False, repr=False)
-    """The environment's own. `judge` drops it, as episodes go on to other ranks."""
+    """The last `state` that an observation gave. `judge` must clear one that cannot be pickled."""
 
 
 @dataclass
 class Group:
-    """Siblings: the episodes that one step sampled for one task. `index` is unique in the step."""
+    """The episodes that one step played for one task. They are each other's siblings."""
 
     index: int
+    """A number that no other group of the step has."""
     task: Task
+    """The task that all the episodes played."""
     episodes: list[Episode]
+    """The episodes. There are fewer than `rollout.group_size` if some were left out."""
     skill: str = ""
     """The name of the task's own skill, where it has one."""
 
     @property
     def topic(self) -> str:
-        """The type of task, by which a method keeps its evidence."""
+        """The type of the task: its `kind`, or else the name of its skill, or else `all`."""
         return self.task.kind or self.skill or "all"
 
     @property
     def turns(self) -> list[Turn]:
+        """The turns of all the episodes, one episode after another."""
         return [turn for episode in self.episodes for turn in episode.turns]

@@ -1,18 +1,33 @@
-"""Faults that a user can act on."""
+"""Errors that a user can act on."""
 
 
 class CraftError(Exception):
-    """Shown as one message, without a traceback. The message names the cause and the fix."""
+    """An error that the user can put right, such as a bad key or a missing file.
+
+    The message names the cause and the cure. The `craft` command prints it without a traceback, unless
+    `CRAFT_DEBUG=1` is set. From Python, catch this class to catch all of craft's own errors.
+    """
 
 
 class EnvironmentUnavailable(CraftError):
-    """Something that every episode needs is down. The run saves a checkpoint and stops."""
+    """Raise this from an environment when something that every episode needs is down, such as a server.
+
+    The run then saves a checkpoint and stops. Any other exception in `play` costs only its own episode, which
+    is tried again and then left out.
+    """
 
 
 class RunStopped(CraftError):
-    """Raised on all ranks together, with the weights of a whole step: a checkpoint is safe to take."""
+    """A run had to stop early, for example after a signal or because its environment is down.
+
+    craft raises it on all ranks together, while the weights are those of a whole step. The `Checkpoints`
+    callback saves that step, so the run can be resumed.
+    """
 
 
 def printable(text: str) -> str:
-    """Text from data must not steer the terminal."""
+    """Returns the text with its control characters escaped, so that it is safe to print to a terminal.
+
+    Line breaks and tabs stay as they are.
+    """
     return "".join(char if char.isprintable() or char in "\n\t" else repr(char)[1:-1] for char in text)

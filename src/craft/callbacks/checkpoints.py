@@ -19,7 +19,20 @@ def kept_name(step: int) -> str:
 
 
 class Checkpoints(Checkpoint):
-    """Every `every` steps, at the end, and when a run is stopped. Every `keep_every`-th also stays."""
+    """Writes the run's `checkpoints/last.ckpt` every `every` steps, at the end, and when the run is stopped.
+
+    With `keep_every=N`, the checkpoint of every Nth step is also kept, under a name such as
+    `step_000050.ckpt`. `craft.train` has this callback already. Give it to your own Trainer to save as the
+    command does.
+
+    Example:
+        import lightning
+
+        import craft
+
+        module, data = craft.build("experiment=smoke", "method=grpo")
+        lightning.Trainer(max_epochs=1, callbacks=[craft.callbacks.Checkpoints(every=10)]).fit(module, data)
+    """
 
     @validate_call
     def __init__(self, every: PositiveInt = 5, keep_every: NonNegativeInt = 0) -> None:
@@ -61,6 +74,7 @@ class Checkpoints(Checkpoint):
             exception.add_note(f"Step {pl_module.step} is saved. To go on, add ckpt_path={path}")
 
     def save(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+        """Writes `last.ckpt` now, unless this step is saved already. All ranks must call it."""
         if (pl_module.step, pl_module.evaluated_step) != self._saved:
             pl_module.status.report("checkpoint", 0, 1)
             trainer.save_checkpoint(pl_module.run.last_checkpoint, weights_only=False)

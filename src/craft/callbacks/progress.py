@@ -15,6 +15,11 @@ if TYPE_CHECKING:
 
 
 class Progress(Callback):
+    """Shows a bar with the step, its phase, the latest results and the time left.
+
+    If the output is not a terminal, it prints one line for each step instead.
+    """
+
     def __init__(self) -> None:
         self._training: dict[str, float] = {}
         self._left = "-:--:--"

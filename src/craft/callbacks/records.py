@@ -65,7 +65,11 @@ def _episode_record(episode: Episode, group: int, token_text: Callable[[int], st
 
 
 class RolloutRecords(Callback):
-    """Each step's first `groups` groups, a random sample as tasks are shuffled. None for all."""
+    """Writes episodes to the run's `rollouts/` folder, as one JSON Lines file for each step.
+
+    `groups` is how many of a step's groups to record, and None records all. They are the step's first groups,
+    which are a random sample because the tasks are shuffled.
+    """
 
     @validate_call
     def __init__(self, groups: PositiveInt | None = 2) -> None:

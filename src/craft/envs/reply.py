@@ -37,9 +37,16 @@ class Reply(str):
 
 
 def without_reasoning(text: str) -> str:
-    """Where an action is looked for. Reasoning that is never closed takes all the rest.
+    """Returns a reply without its reasoning, such as a `<think>...</think>` block.
 
-    Inside the tags of an action, a mark of reasoning is text.
+    Call it in your own `parse`, so that an action that the model only thought about is not played. Reasoning
+    that is never closed takes all the rest of the reply. Inside the tags of an action, `<think>` is plain
+    text.
+
+    Example:
+        from craft.envs import without_reasoning
+
+        assert without_reasoning("<think>Is it 41?</think>42") == "42"
     """
     whole = text.prefill + text if isinstance(text, Reply) else text
     return _ACTION_OR_REASONING.sub(lambda found: found["action"] or "", whole)

@@ -19,7 +19,32 @@ _DISTILLATION_SECTIONS = {"craft", "cringe", "rlsd", "sdar", "skill_sd"}
 
 @checked
 class Grpo(Method):
-    """Subclasses add to `terms`."""
+    """GRPO's loss: PPO's clipped policy loss, an entropy bonus and a KL penalty.
+
+    The arguments are the keys of `method=grpo`, which docs/reference/keys.md explains. Most new methods
+    subclass it, and add a term to those of `super().terms(...)`.
+
+    Example:
+        import craft
+        from craft.methods import Grpo, Term, checked
+
+
+        @checked
+        class Nudge(Grpo):
+            weight: float = 0.01
+
+            @property
+            def needs_teacher(self):
+                return True
+
+            def terms(self, tokens, coefficients):
+                preferred = tokens.teacher > tokens.old
+                nudge = Term(self.weight, -tokens.logp * preferred)
+                return super().terms(tokens, coefficients) | {"loss/nudge": nudge}
+
+
+        craft.train("experiment=smoke", "steps=1", method=Nudge(weight=0.02))
+    """
 
     policy_weight: NonNegative = 1.0
     clip: OpenShare = 0.2
@@ -93,5 +118,7 @@ def where_hinted(values: Tensor, trust: Tensor | None) -> Tensor:
 def required(values: Tensor | None, declared_by: str) -> Tensor:
     """An input that the trainer supplies only to methods that ask for it."""
     if values is None:
-        raise ValueError(f"This method reads an input that is supplied only through `{declared_by}`.")
+        raise ValueError(
+            f"This method reads an input that it has not asked for. Define `{declared_by}` on its class."
+        )
     return values

@@ -17,6 +17,10 @@ Count = Annotated[int, Field(ge=1, strict=True)]
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 def checked(cls: type[_T]) -> type[_T]:
-    """Makes a frozen dataclass that refuses unknown keys, wrong types, NaN and infinity."""
+    """A class decorator that turns a method's annotated attributes into checked settings.
+
+    The class becomes a frozen dataclass with keyword arguments. It refuses unknown keys, wrong types, NaN and
+    infinity. Each field is then a key under `method` in the config. `Grpo` has an example.
+    """
     config = ConfigDict(extra="forbid", allow_inf_nan=False)
     return cast(type[_T], pydantic.dataclasses.dataclass(frozen=True, kw_only=True, config=config)(cls))

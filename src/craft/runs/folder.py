@@ -40,7 +40,10 @@ _FREE_TO_CHANGE = (
 
 @dataclass
 class RunFolder:
+    """A run's folder, and the files in it."""
+
     path: Path
+    """The folder that the run writes to."""
     choices: dict[str, str | None] = field(default_factory=dict)
     """The option taken in each config group."""
     resume_from: Path | None = None
@@ -58,10 +61,12 @@ class RunFolder:
 
     @property
     def last_checkpoint(self) -> Path:
+        """The path of the run's newest checkpoint. Give it as `ckpt_path` to resume, evaluate or export."""
         return self.path / "checkpoints" / "last.ckpt"
 
     @property
     def metrics(self) -> Path:
+        """The path of `metrics.csv`, which has one row for each step."""
         return self.path / "metrics.csv"
 
     def records(self, step: int) -> Path:

@@ -21,6 +21,11 @@ _IDEOGRAPH = re.compile("[\u4e00-\u9fff]")
 
 
 class AlfWorld(Environment):
+    """The ALFWorld benchmark of household tasks in text. A won game pays 10, and any other pays 0.
+
+    The arguments are the keys of `env=alfworld`, which docs/reference/keys.md explains.
+    """
+
     def __init__(self, data_dir: Path | None = None, engine: Literal["craft", "textworld"] = "craft") -> None:
         self._fetches = data_dir is None
         root = data_dir or os.environ.get("ALFWORLD_DATA") or "~/.cache/alfworld"

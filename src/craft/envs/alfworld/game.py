@@ -30,9 +30,14 @@ _Offers = dict[str, tuple[tuple[Operator, Row], ...]]
 
 @dataclass(frozen=True)
 class GameState:
+    """Where an ALFWorld game stands after `reset` or `step`."""
+
     text: str
+    """What the player sees."""
     admissible: list[str]
+    """The commands that the game accepts now, in alphabetical order."""
     won: bool
+    """Whether the game's goal is met."""
 
 
 def _display_names(ids: Iterable[str]) -> dict[str, str]:
@@ -113,24 +118,26 @@ class _World:
 
 
 class Game:
-    """One playthrough. Get it from `load_game` or `build_game`."""
+    """One playthrough of an ALFWorld game. Get one from `load_game` or `build_game`."""
 
     def __init__(self, world: _World) -> None:
         self._world = world
         self._enter(world.start)
 
     def fork(self) -> "Game":
-        """An independent playthrough that starts where this one stands. Nothing is loaded again."""
+        """Returns an independent playthrough that starts where this one stands. Nothing is loaded again."""
         twin = object.__new__(Game)
         twin.__dict__.update(self.__dict__)
         return twin
 
     def reset(self) -> GameState:
+        """Goes back to the start of the game, and returns the opening state."""
         if self._facts is not self._world.start:
             self._enter(self._world.start)
         return self._state(self._world.intro)
 
     def step(self, command: str) -> GameState:
+        """Plays a command, and returns the new state. One that is not admissible gets `Nothing happens.`"""
         meanings = self._offers.get(command.strip())
         if meanings is None:
             return self._state("Nothing happens.")
@@ -164,7 +171,10 @@ def game_texts(data: Mapping[str, Any]) -> tuple[str, str, str]:
 
 
 def build_game(data: Mapping[str, Any], source: str = "game") -> Game:
-    """A game from the parsed JSON of a `game.tw-pddl` file. `source` names it in messages."""
+    """Returns a new playthrough from the parsed JSON of a `game.tw-pddl` file.
+
+    `source` is the name that error messages give the game.
+    """
     try:
         return Game(_World(*game_texts(data), source))
     except CraftError as error:
@@ -203,6 +213,15 @@ def file_stamp(path: Path) -> tuple[int, ...]:
 
 
 def load_game(path: str | Path) -> Game:
-    """A new playthrough of a `game.tw-pddl` file. Recently loaded files are not parsed again."""
+    """Returns a new playthrough of a `game.tw-pddl` file. A file that was loaded recently is not parsed
+    again.
+
+    Example:
+        from craft.envs.alfworld import load_game
+
+        game = load_game("game.tw-pddl")
+        state = game.reset()
+        print(game.step(state.admissible[0]).text)
+    """
     path = Path(path).absolute()
     return _load(path, file_stamp(path)).fork()

@@ -39,13 +39,26 @@ def _checked(constructor: Callable[Arguments, None]) -> Callable[Arguments, None
 
 
 class Prompts(Environment):
-    """Rows with a `prompt`, and functions that score the replies.
+    """An environment made of rows with a prompt, and functions that score the model's replies.
 
-    Rows are a list of dicts, a data set, a function that returns rows, or the names of files.
-    A reward or a tool is a function, or its name as `module.function`. A reward may also be
-    a factory with its arguments, as `{"_target_": factory, ...}`, or the name of a reward model.
+    The arguments are the keys of `env=prompts`, which docs/reference/keys.md explains. From Python, `train`
+    and `test` may also be a list of dicts, a data set or a function that returns rows. A reward or a tool may
+    be the function itself.
 
-        Prompts([{"prompt": "Say hi."}, ...], reward=lambda completions: ["hi" in c for c in completions])
+    A reward function gets `completions`, and any column of the rows under its own name. Each is a list with
+    one entry for each episode, and the function returns a list of rewards.
+
+    Example:
+        import craft
+
+
+        def correct(completions, answer, **columns):
+            return [float(right in text) for text, right in zip(completions, answer)]
+
+
+        rows = [{"prompt": f"What is {n} + {n}?", "answer": str(2 * n)} for n in range(20)]
+        small = ["steps=1", "rollout.tasks_per_step=2", "rollout.max_response_tokens=8"]
+        craft.train("method=grpo", *small, env=craft.envs.Prompts(rows, reward=correct))
     """
 
     stop = ()

@@ -66,7 +66,11 @@ def _first_block(text: str) -> tuple[str, str]:
 
 
 class SearchQA(Environment):
-    """Paths start from `data_dir`. One left as None means Search-R1's published file."""
+    """The Search-QA benchmark. The model searches passages and then answers, and an exact match pays 1.
+
+    The arguments are the keys of `env=search`, which docs/reference/keys.md explains. `questions`, `server`
+    and `dense` are dicts of the keys below those names.
+    """
 
     stop = ("</search>", "</answer>")
 

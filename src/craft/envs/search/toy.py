@@ -41,7 +41,11 @@ def _world(train: int, test: int) -> dict[str, list[dict[str, object]]]:
 
 
 class ToySearchQA(SearchQA):
-    """Writes its files on first use, then reads and indexes them as the real ones are."""
+    """Search-QA on generated questions, which needs no download.
+
+    It writes its files on first use, and then reads and indexes them as `SearchQA` does. The arguments are
+    the keys of `env=search_toy`.
+    """
 
     def __init__(self, data_dir: Path | None = None, train: _Count = 32, test: _Count = 8) -> None:
         base = Path(data_dir).expanduser() if data_dir else cache_dir()

@@ -24,6 +24,12 @@ _IDEOGRAPH = re.compile("[\u4e00-\u9fff]")
 
 
 class WebShop(Environment):
+    """The WebShop benchmark. A purchase that meets the whole request pays 10, and any other pays 0.
+
+    The arguments are the keys of `env=webshop`, which docs/reference/keys.md explains. One default differs:
+    `penalise_chinese` is false here, and true in the config.
+    """
+
     def __init__(
         self,
         data_dir: Path | None = None,
@@ -48,6 +54,7 @@ class WebShop(Environment):
 
     @cached_property
     def shop(self) -> Shop:
+        """The shop that all the episodes share. It is downloaded and indexed on first use."""
         folder = self._folder()
         if self._goals == "human":
             sources = Sources.within(folder, self._products)

@@ -13,22 +13,39 @@ MAX_RESULTS = 50
 
 
 class Shop:
+    """WebShop's search and its reward, without the pages."""
+
     def __init__(self, catalogue: Catalogue, nouns: NounFinder) -> None:
         self.catalogue = catalogue
         self._nouns = nouns
 
     def search(self, query: str) -> list[str]:
-        """Up to 50 ASINs, best first."""
+        """Returns the ids (ASINs) of up to 50 products that match the query, with the best first."""
         return self.catalogue.ranker.top(query, MAX_RESULTS)
 
     def score(self, goal: Mapping[str, Any], asin: str, options: Mapping[str, str], price: float) -> float:
-        """From 0 to 1. `goal` has the original's `asin`, `attributes`, `goal_options` and `price_upper`."""
+        """Returns the score, from 0 to 1, of buying the product `asin` with these options at this price.
+
+        `goal` is a dict with the original WebShop's `asin`, `attributes`, `goal_options` and `price_upper`.
+        """
         wanted, bought = self.catalogue.product(goal["asin"]), self.catalogue.product(asin)
         return share_met(goal, bought, options.values(), price) * type_match(wanted, bought, self._nouns)
 
 
 def load_shop(data_dir: str | Path, products: Size | None = None, nouns: NounChoice = "auto") -> Shop:
-    """Open a folder of the original's files: by default the small set, unless it holds only the full one."""
+    """Opens a folder of the original WebShop's data files, and returns a `Shop` to search and score with.
+
+    `products` is `small` or `full`. By default it is the small set, unless the folder holds only the full
+    one. `nouns` means the same as `env.nouns`.
+
+    Example:
+        from craft.envs.webshop import load_shop
+
+        shop = load_shop("webshop_data", nouns="approximate")
+        asin = shop.search("organic tea")[0]
+        goal = {"asin": asin, "attributes": ["organic"], "goal_options": {"color": "red"}, "price_upper": 40}
+        print(shop.score(goal, asin, {"color": "red"}, price=25))
+    """
     folder = Path(data_dir)
     if products is None:
         small, full = (Sources.within(folder, size).products.is_file() for size in ("small", "full"))

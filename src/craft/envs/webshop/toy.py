@@ -26,6 +26,12 @@ _COLOURS = ("red", "blue", "green", "black")
 
 
 class ToyShop(WebShop):
+    """WebShop with thirty generated products, which needs no download.
+
+    The arguments are the keys of `env=webshop_toy`. As for `WebShop`, `penalise_chinese` is false by default
+    here.
+    """
+
     def __init__(
         self,
         goals: GoalSource = "synthetic",
