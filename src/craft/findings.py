@@ -38,4 +38,6 @@ def read_findings(folder: Path) -> list[Finding]:
             raise CraftError(f"{path} has version {stored['version']!r}, and this craft reads {VERSION}.")
         return [Finding(w["name"], w["message"], w.get("key", ""), w["step"]) for w in stored["warnings"]]
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
-        raise CraftError(f"{path} is damaged. Move it away to do without it.") from error
+        raise CraftError(
+            f"{path} is damaged. Move it away to go on without the run's stored warnings."
+        ) from error

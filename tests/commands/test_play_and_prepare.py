@@ -107,7 +107,7 @@ def test_bad_input_gets_one_message(refusal, tmp_path):
 @pytest.mark.parametrize(
     "arguments",
     [
-        *([name, "--help"] for name in ("eval", "export", "play", "prepare", "check")),
+        *([name, "--help"] for name in ("train", "eval", "export", "play", "prepare", "check")),
         ["prepare", "env=search_toy"],
     ],
     ids=" ".join,

@@ -153,7 +153,7 @@ HEADER = ["question", "answer"]
 @pytest.mark.parametrize(
     ("sheets", "message"),
     [
-        ({"train": [HEADER], "test": [HEADER]}, "the sheets train, test all fit"),
+        ({"train": [HEADER], "test": [HEADER]}, "the sheets train, test all have the columns"),
         ({"a": [["who", "what"]]}, "no sheet has a header"),
         ({"a": [HEADER, [], ["q", "#N/A"]]}, "sheet a, row 3: the formula under answer gives #N/A"),
         (

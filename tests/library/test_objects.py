@@ -72,7 +72,7 @@ def test_a_run_resumes_with_the_same_objects_only(refusal):
         (["kl_weight=0"], {"method": Grpo()}, "kl_weight=0 has no effect"),
         ([], {"env": Parity}, "not an instance of Environment"),
         ([], {"metrics": {"mine": len}}, "not an instance of Metric"),
-        ([["steps=1"]], {}, "Each override is one text"),
+        ([["steps=1"]], {}, "Each override is one string"),
     ],
 )
 def test_what_would_be_ignored_is_refused(overrides, objects, message):

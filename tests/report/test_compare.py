@@ -96,7 +96,7 @@ def test_a_learning_rate_that_changes_with_the_method_is_in_the_label(labels):
 def test_what_a_label_leaves_to_the_experiment_is_noted(labels, printed):
     other = {"choices.experiment": "big", "choices.model": "qwen", "update.lr": 0.1}
     assert labels({}, other) == ["experiment=demo", "experiment=big"]
-    assert "in the labels: model, update.lr." in printed().out
+    assert "the labels show: model, update.lr." in printed().out
 
 
 def test_bookkeeping_does_not_split_seeds(labels, tmp_path):

@@ -223,7 +223,10 @@ def test_a_developers_message_takes_the_role_that_the_template_shows(tiny_model)
     [
         ({"prompt": [QUESTION, replied(tool_calls=[{"name": "f"}]), RESULT]}, "leaves out a tool call"),
         ({"prompt": "a", "tools": [schema("find")]}, "does not offer tools"),
-        ({"prompt": "a", "chat_template_kwargs": {"chat_template": "{{ 1 }}"}}, "no option of a template"),
+        (
+            {"prompt": "a", "chat_template_kwargs": {"chat_template": "{{ 1 }}"}},
+            "not an option of a chat template",
+        ),
         ({"prompt": "語" * 40}, r"take 139 tokens\. Raise prompt.max_tokens"),
         ({"prompt": "<|im_start|>user\na<|im_end|>\n"}, "has been through a chat template"),
         ({"prompt": "<s>[INST] a [/INST]"}, "has been through a chat template"),

@@ -36,9 +36,7 @@ class AuditModule(OnePass):
         for episode, replays in zip(episodes, self._play(whole), strict=True):
             for replay in replays:
                 check_replay(episode, replay)
-        log.info(
-            "Re-rolling %d tokens takes %d episodes.", len(forks), len(forks) * len(ARMS) * self._rerolls
-        )
+        log.info("Measuring %d tokens takes %d episodes.", len(forks), len(forks) * len(ARMS) * self._rerolls)
         size, rewards = max(1, _EPISODES_AT_ONCE // (len(ARMS) * self._rerolls)), []
         for start in range(0, len(forks), size):
             rewards += self._reroll(forks[start : start + size])
@@ -63,7 +61,8 @@ class AuditModule(OnePass):
                 break
         if not by_group:
             raise CraftError(
-                f"There is no choice to audit: every sampled token was over {MAX_PROBABILITY:.0%} likely."
+                f"There is no choice to audit: every sampled token was over {MAX_PROBABILITY:.0%} likely. "
+                "Raise rollout.temperature, or audit an earlier checkpoint."
             )
         return pick(by_group, self._tokens, self._random)
 
@@ -74,7 +73,7 @@ class AuditModule(OnePass):
     def _play(self, jobs: list[list[Job]]) -> list[list[Episode]]:
         groups = self.player.play(jobs, self.settings.rollout.temperature, "re-rolling", 0).groups
         if lost := next((group for group in groups if not group.episodes), None):
-            raise CraftError(f"The environment raised in every replay of task {lost.task.id}.")
+            raise CraftError(f"The environment raised an exception in every replay of task {lost.task.id}.")
         return [group.episodes for group in groups]
 
     def _reroll(self, forks: list[Fork]) -> list[dict[str, list[float]]]:

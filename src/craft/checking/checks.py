@@ -117,7 +117,10 @@ class Checks(DataChecks):
         if source.commit or not self._gpu_memory:  # A folder may get its weights on the planned machine.
             source.require_weights(download=False)
         if model.share_prefixes and (reason := why_no_sharing(source.config)):
-            return "warn", f"{text}\nPrefixes are not shared, so steps are slower: {reason}."
+            return "warn", (
+                f"{text}\nPrefixes are not shared between this model's prompts, so steps are slower: "
+                f"{reason}."
+            )
         return "ok", text
 
     def _teacher(self) -> Result | None:
@@ -149,7 +152,7 @@ class Checks(DataChecks):
         if not self._run.resumed:
             return None
         if not self._experiment.source.weight_files():
-            return "skip", "needs the base model's weights"
+            return "skip", "this check needs the base model's weights, which are not downloaded yet"
         self._run.describe(self._experiment.description(), self._experiment.identity(self._run.resumed))
         self._run.check_resume()
         self._run.check_steps()

@@ -86,7 +86,7 @@ class DataChecks:
         if not missed:
             return "ok", text
         kinds = ", ".join(f"{kind} ({count:,})" for kind, count in missed.most_common(8))
-        return "warn", f"{text}\nNone matches: {kinds}."
+        return "warn", f"{text}\nNone matches: {kinds}. These types of task get only the general skill."
 
     def _prompts(self) -> Result:
         experiment = self._experiment
@@ -100,9 +100,11 @@ class DataChecks:
             f"longest {max(lengths):,}, of prompt.max_tokens={prompter.max_tokens}"
         )
         if skills is not None:
-            text += f"\nSkills add up to {longest - prompter.max_tokens:,}."
+            text += f"\nSkills add up to {longest - prompter.max_tokens:,} more tokens."
         if shortened := sum(prompt.shortened for prompt in prompts):
-            return "warn", f"{text}\n{shortened} of them lose part of their observation to fit."
+            return "warn", (
+                f"{text}\n{shortened} of them lose part of their observation to fit. Raise prompt.max_tokens."
+            )
         return "ok", text
 
     def _first_observation(self, task: Task) -> Observation:

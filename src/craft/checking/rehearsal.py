@@ -61,7 +61,8 @@ def _reload(trainer: Trainer, policy: Policy, path: Path) -> None:
     strategy.load_optimizer_state_dict(checkpoint)
     if sums() != saved:
         raise CraftError(
-            f"The checkpoint in {path.parent} did not give back the weights and moments saved in it."
+            f"The checkpoint in {path.parent} did not give back the weights and optimiser state that were "
+            "saved in it."
         )
 
 
@@ -148,7 +149,10 @@ class _Rehearsal(Callback):
         )
         text = f"between the sampler's log-probabilities and the trainer's: mean {mean:.2g}, most {most:.2g}"
         if mean > SAMPLER_GAP:
-            return "warn", f"{text}\nRounding leaves about 0.01. update.importance_cap corrects for a gap."
+            return "warn", (
+                f"{text}\nRounding alone leaves about 0.01. Set update.importance_cap=2 to correct for a "
+                "larger gap."
+            )
         return "ok", text
 
     def _projection(self) -> Projection:

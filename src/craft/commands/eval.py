@@ -64,7 +64,7 @@ def _as_table(result: dict[str, Any]) -> str:
                 f"Seen templates: {overall['success_seen']:.1%}; held out: {overall['success_held_out']:.1%}"
             )
         if lost := scores["lost_episodes"]:
-            lines.append(f"Left out, because the environment raised: {lost}")
+            lines.append(f"Left out, because the environment raised an exception: {lost}")
     if (asked := result["tasks"]) < result["tasks_in_split"]:
         lines.append(
             f"\nThese are {asked} of the split's {result['tasks_in_split']} tasks. "

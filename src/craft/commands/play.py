@@ -113,7 +113,7 @@ def _play(experiment: "Experiment", task: "Task") -> str:
     except _Left as left:
         return str(left)
     if (episode := played.episodes[0]) is None:
-        raise CraftError(f"The episode has no result, on {played.errors[0]}.")
+        raise CraftError(f"The episode has no result. It failed on {played.errors[0]}.")
     outcome = "Success" if episode.success else _ENDINGS[episode.ending]
     score = "" if episode.score is None else f", score {100 * episode.score:.0f}"
     malformed = sum(not turn.valid for turn in episode.turns)

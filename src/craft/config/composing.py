@@ -106,7 +106,8 @@ def build(section: str, node: Node, base: type[T]) -> T:
     target = arguments.pop("_target_", None)
     if GIVEN_AS_OBJECT in arguments:
         raise CraftError(
-            f"This run's {section}, a {target}, was given from Python. Choose one with {section}=."
+            f"This run's {section}, a {target}, was given from Python, and a checkpoint holds no code. "
+            f"Choose one on the command line with {section}=NAME."
         )
     try:
         cls = hydra.utils.get_object(str(target))

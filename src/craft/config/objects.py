@@ -43,7 +43,7 @@ def compose_around(
 ) -> tuple[DictConfig, dict[str, Any]]:
     """The config and the option taken in each group. An object brings the defaults of its class's file."""
     if wrong := [override for override in overrides if not isinstance(override, str)]:
-        raise CraftError(f'Each override is one text, such as "steps=3", not {wrong[0]!r:.60}.')
+        raise CraftError(f'Each override is one string, such as "steps=3", not {wrong[0]!r:.60}.')
     objects = {group: given for group, given in (("env", env), ("method", method)) if given is not None}
     groups = {override.lstrip("+~").partition("=")[0].partition(".")[0]: override for override in overrides}
     chosen = ["experiment=own_task"] if "env" in objects and "experiment" not in groups else []

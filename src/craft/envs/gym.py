@@ -37,8 +37,8 @@ class Gym(Seeded):
                 make = get_object(f"{package}.make" if colon else package)
         except (ImportError, ValueError) as error:
             raise CraftError(
-                f"Cannot import env.id={self._name}: {error.__cause__ or error}. Give gem:ID or textarena:ID "
-                "(pip install -e '.[gym]'), gymnasium:ID, or module.Class."
+                f"Cannot import env.id={self._name}: {error.__cause__ or error}. Give gem:ID, textarena:ID, "
+                "gymnasium:ID or module.Class. The first two need pip install -e '.[gym]'."
             ) from error
         self._make: Callable[..., Any] = partial(make, name) if colon else make
         try:

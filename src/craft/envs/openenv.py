@@ -86,7 +86,10 @@ class OpenEnv(Seeded):
         with self._session(seed) as (_, result):
             known = {*result["observation"], *(_TOOL_RESULT_FIELDS if self._actions.calls_tools else ())}
             if missing := set(self._show or ()) - known:
-                raise LookupError(f"env.show names {min(missing)}, not one of {', '.join(sorted(known))}")
+                raise LookupError(
+                    f"env.show names {min(missing)}, which the observation does not have. It has "
+                    f"{', '.join(sorted(known))}"
+                )
             return self._text(result), None
 
     def _list_tools(self) -> list[dict[str, Any]]:

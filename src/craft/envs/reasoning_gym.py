@@ -125,9 +125,15 @@ def _generator(
     from reasoning_gym.factory import DATASETS, create_dataset
 
     if name not in DATASETS:
-        raise CraftError(f"{name_key}={name} is none of reasoning-gym's: {', '.join(sorted(DATASETS))}.")
+        raise CraftError(
+            f"{name_key}={name} is none of reasoning-gym's generators. They are: "
+            f"{', '.join(sorted(DATASETS))}."
+        )
     if name in _HASH_ORDERED and not os.environ.get("PYTHONHASHSEED", "").isdigit():
-        raise CraftError(f"Set PYTHONHASHSEED=0, or {name} has other questions in every process.")
+        raise CraftError(
+            f"Set PYTHONHASHSEED=0 in the shell. Without it, {name} generates different questions in every "
+            "process."
+        )
     if fixed := sorted(options.keys() & {"seed", "size"}):
         raise CraftError(
             f"Remove {options_key}.{fixed[0]}: each split has seeds of its own, "

@@ -58,13 +58,14 @@ class Seeded(Environment):
         others = range(FIRST_SEED["train"], FIRST_SEED["train"] + _COMPARED_SEEDS)
         if opening(FIRST_SEED["test"])[0] != first[0]:
             self._caveats = [
-                f"{name} began one seed in two ways, so siblings will not share a task. "
+                f"{name} began one seed in two ways, so the episodes of a group will not play the same task. "
                 "Make its reset draw the task from `seed`."
             ]
         elif all(opening(seed) == first for seed in others):
             self._caveats = [
-                f"{name} began {1 + len(others)} seeds in the same way. Unless it hides what differs, all "
-                "training and test tasks are one task. Make its reset draw the task from `seed`."
+                f"{name} began {1 + len(others)} seeds in the same way. Unless they differ in something "
+                "hidden, all training and test tasks are the same task. Make its reset draw the task from "
+                "`seed`."
             ]
         for caveat in self._caveats:
             log.warning(caveat)

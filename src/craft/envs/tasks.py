@@ -20,7 +20,10 @@ def read_split(env: Environment, split: str) -> list[Task]:
         raise CraftError(f"{type(env).__name__}.tasks must return craft.envs.Task objects.")
     repeated, count = Counter(task.id for task in tasks).most_common(1)[0]
     if count > 1:
-        raise CraftError(f"The split {split!r} has {count} tasks with the id {repeated!r}.")
+        raise CraftError(
+            f"The split {split!r} has {count} tasks with the id {repeated!r}. Give each task an id of its "
+            "own."
+        )
     return tasks
 
 

@@ -49,7 +49,10 @@ def _rows(above: Iterable[_Cells], grid: Iterator[_Cells], advice: str) -> Itera
         raise CraftError(f"{where}: two columns are named {repeated[0]}.")
     for where, cells in above:
         if _filled(cells) >= max(2, _filled(header)):
-            raise CraftError(f"{where}: this looks like a row, but is above the header.")
+            raise CraftError(
+                f"{where}: this looks like a row, but is above the header. Move it below the header, or "
+                "delete it."
+            )
     width = max((column for column, name in enumerate(header, 1) if name), default=0)
     for where, cells in grid:
         if _filled(cells[width:]):
@@ -142,7 +145,7 @@ def workbook_rows(path: Path, names: Collection[str]) -> Iterator[Row]:
         raise
     except Exception as error:  # openpyxl passes on whatever a damaged part raises.
         raise CraftError(
-            f"{path} is no whole Excel workbook ({error}). Save it as CSV, or unpack it."
+            f"{path} is not a whole Excel workbook ({error}). Save it as CSV, or unpack it."
         ) from error
 
 
@@ -156,7 +159,10 @@ def _table(path: Path, sheets: list[Any], names: Collection[str]) -> Iterator[Ro
     if not tables:
         raise CraftError(f"{path}: no sheet has a header with a column named {next(iter(names))}.")
     if len(tables) > 1:
-        raise CraftError(f"{path}: the sheets {', '.join(tables)} all fit. Save each as a file of its own.")
+        raise CraftError(
+            f"{path}: the sheets {', '.join(tables)} all have the columns that are needed. Save each as a "
+            "file of its own."
+        )
     for where, row in _rows(*tables.popitem()[1], "Give each column a name."):
         if failed := [name for name, cell in row.items() if isinstance(cell, _Failed)]:
             raise CraftError(f"{where}: the formula under {failed[0]} gives {row[failed[0]]}.")

@@ -101,7 +101,9 @@ class HubCommit:
             raise _refusal(name, revision, error) from error
         folder, reason = Path(config).parent, printable(_reason(error, revision))
         if not isinstance(error, OfflineModeIsEnabled):
-            log.warning("The hub did not supply %s, so the cached %s is used. %s", name, folder.name, reason)
+            log.warning(
+                "The hub did not supply %s, so the cached commit %s is used. %s", name, folder.name, reason
+            )
         return cls(name, folder.name, files_in(folder), reason)
 
     def download(self, files: Iterable[str]) -> list[Path]:

@@ -78,9 +78,7 @@ def compare(runs: Sequence[Run], metrics: Sequence[str], step: int | None) -> Co
         notes.append(f"Ended by EarlyStopping: {stopped} of {len(kept)} runs.")
     if keys := unlabelled_keys(variants):
         more = f" and {len(keys) - 8} more" if len(keys) > 8 else ""
-        notes.append(
-            f"These differ as well, along with the choices in the labels: {', '.join(keys[:8])}{more}."
-        )
+        notes.append(f"These keys differ as well, beside what the labels show: {', '.join(keys[:8])}{more}.")
     for caveat in dict.fromkeys(caveat for run in kept for caveat in run.caveats):
         count = sum(caveat in run.caveats for run in kept)
         notes.append(caveat if count == len(kept) else f"In {count} of {len(kept)} runs: {caveat}")

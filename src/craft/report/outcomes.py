@@ -68,7 +68,9 @@ def read_outcomes(run: Run, metric: str, step: int) -> Outcomes | None:
             if not kind or str(its_kind or "other").lower() == kind.lower()
         ]
     except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
-        raise CraftError(f"{path} is damaged. Move it away to pair this run by seed alone.") from error
+        raise CraftError(
+            f"{path} is damaged. Move it away, and this run is then compared by seed alone, not task by task."
+        ) from error
     outcomes = Outcomes(
         {task: value for task, _, value in rows},
         {task: its_kind if name == MACRO.name else "" for task, its_kind, _ in rows},

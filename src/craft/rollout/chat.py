@@ -49,7 +49,9 @@ class ChatFormat:
 
     def __init__(self, tokenizer: PreTrainedTokenizerBase, options: Mapping[str, object]) -> None:
         if not tokenizer.chat_template:
-            raise CraftError(f"{tokenizer.name_or_path} has no chat template. Use an instruction model.")
+            raise CraftError(
+                f"{tokenizer.name_or_path} has no chat template. Use an instruction-tuned model."
+            )
         self.tokenizer = tokenizer
         self._options = {"strftime_now": DATE.strftime, **options}
         # These steer transformers, and never reach the template.
@@ -81,7 +83,10 @@ class ChatFormat:
         if frame := messages[0].get(FRAME):
             return self.as_text(messages[0]["content"]).join(frame)
         if options and (refused := self._not_options & options.keys()):
-            raise CraftError(f"chat_template_kwargs has {min(refused)}, which is no option of a template.")
+            raise CraftError(
+                f"chat_template_kwargs has {min(refused)}, which is not an option of a chat template. Remove "
+                "it."
+            )
         chat = [self._message_as_text(message) for message in messages]
         offered = self._all_as_text(list(tools)) if tools else None
         chosen = self._options | (self._all_as_text(dict(options)) if options else {})
@@ -130,12 +135,18 @@ class ChatFormat:
         alone = self.render(earlier, tools, asks=False, options=options).partition(SLOT)[2].rstrip()
         _, found, after = self.render([*earlier, *messages], tools, options=options).partition(SLOT)
         if not found:
-            raise CraftError("The model's chat template drops earlier replies, so it holds no conversation.")
+            raise CraftError(
+                "The model's chat template drops earlier replies, so it cannot hold a conversation. Use "
+                "another model, or prompt.mode=single where the environment allows it."
+            )
         if first["role"] != "tool":
             return after, bool(alone)
         closer = max((token for token in self._controls if alone.endswith(token)), key=len, default="")
         if not after.startswith(rest_of_call := alone.removesuffix(closer)):
-            raise CraftError("The model's chat template rewrites a tool call once its result follows.")
+            raise CraftError(
+                "The model's chat template rewrites a tool call once its result follows, so the sampled "
+                "tokens cannot be kept. Use another model for tools."
+            )
         return after.removeprefix(rest_of_call), bool(closer)
 
     def after(self, end: int | None, bridge: TokenIds, closes: bool) -> TokenIds:

@@ -67,7 +67,8 @@ class Openings:
         text = self._chat.render(messages, task.tools, options=task.chat_options)
         if lost := [name for tool in wrapped(task.tools) if (name := tool["function"]["name"]) not in text]:
             raise CraftError(
-                f"The prompt does not show the tool {lost[0]}. Give messages, and its full schema."
+                f"The prompt does not show the tool {lost[0]}. Give the prompt as messages and not as "
+                "templated text, and give the tool's full JSON schema."
             )
         return size_of(text)
 
@@ -124,12 +125,13 @@ class Openings:
         before, opened, content = head.rpartition(opening)
         if not (found and opened) or ((end := self._chat.tokenizer.eos_token) and end in tail):
             raise CraftError(
-                "The prompt has been through a chat template, but is not this model's up to where a reply "
-                f"begins, {closing!r}. Give the plain text or the messages."
+                "The prompt has been through a chat template already, but does not end as this model's "
+                f"template does before a reply, with {closing!r}. Give the plain text or the messages."
             )
         if self._system and self._system not in before:
             raise CraftError(
-                "The prompt has been through the chat template, so prompt.system cannot be added."
+                "The prompt has been through the chat template, so prompt.system cannot be added. Give the "
+                "plain text or the messages, or set prompt.system=null."
             )
         first = self._chat.tokenizer.bos_token or ""
         if self._bare.startswith(first) and not before.lstrip().startswith(first):

@@ -118,7 +118,10 @@ class Prompter:
         self.chat = ChatFormat(tokenizer, settings.model.chat_options)
         self._parsers: dict[bool, CallParser] = {}
         if prompt.system and SLOT not in self.chat.render([{"role": "system", "content": SLOT}, QUESTION]):
-            raise CraftError("prompt.system is set, and the model's chat template shows no system message.")
+            raise CraftError(
+                "prompt.system is set, and the model's chat template shows no system message. Set "
+                "prompt.system=null, and put its text into the prompt."
+            )
         if prompt.mode == "chat" or prompt.hint_place == "earlier_turn":
             self.chat.bridge([QUESTION])
         self._openings = Openings(self.chat, prompt.system)

@@ -37,8 +37,8 @@ class CallParser:
         self._format = next((form for form in FORMATS if re.search(form.sign, call)), None)
         if self._format is None:
             raise CraftError(
-                f"{model} writes tool calls in a format that is not known here. "
-                "Describe it as response_template in its tokenizer_config.json."
+                f"{model} writes tool calls in a format that craft does not know. Describe it as "
+                "response_template in its tokenizer_config.json."
             )
 
     def read(

@@ -49,7 +49,9 @@ def write_checkpoint(checkpoint: dict[str, Any], path: Path) -> None:
 def read_checkpoint(path: Path) -> dict[str, Any]:
     """Runs no code from the file. Tensors are mapped, and read only when used."""
     if not path.is_file():
-        raise CraftError(f"ckpt_path={path} is not a file. A run keeps its newest in checkpoints/last.ckpt.")
+        raise CraftError(
+            f"ckpt_path={path} is not a file. A run keeps its newest checkpoint in checkpoints/last.ckpt."
+        )
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
     except pickle.UnpicklingError as error:

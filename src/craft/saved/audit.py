@@ -19,7 +19,10 @@ def audit(overrides: list[str], config_dir: Path | None, tokens: int, rerolls: i
     """The result, on the first rank only."""
     saved, config = open_config(overrides, config_dir)
     if (given := read_settings(config)).teacher.hint == "skills" and given.skills.path is None:
-        log.warning("There is no skills.path, so the teacher is shown a successful sibling.")
+        log.warning(
+            "There is no skills.path, so the teacher is shown a successful sibling: another episode that "
+            "solved the same task (teacher.hint=sibling)."
+        )
         config.teacher.hint = "sibling"
     experiment = Experiment(config)
     experiment.method = Probe(experiment.method)

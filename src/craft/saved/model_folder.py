@@ -89,15 +89,19 @@ def _write_tokenizer(source: ModelSource, folder: Path) -> None:
     automatic = AutoTokenizer.from_pretrained(folder, trust_remote_code=False)
     if not splits_alike(automatic, source.tokenizer):
         log.warning(
-            "AutoTokenizer imposes %s on this family, which splits text otherwise than tokenizer.json does. "
-            "Load the export's tokenizer with PreTrainedTokenizerFast, as it was in training.",
+            "AutoTokenizer loads this family's tokenizer as %s, which splits text differently from "
+            "tokenizer.json. Load the export's tokenizer with PreTrainedTokenizerFast, as it was in "
+            "training.",
             type(automatic).__name__,
         )
 
 
 def _read_back(folder: Path, dtype: torch.dtype, trained: dict[str, int]) -> None:
     if wrong := sorted(_checksums(read_model(folder, dtype), dtype).items() ^ trained.items()):
-        raise CraftError(f"Nothing was exported: {wrong[0][0]} did not load again as it was trained.")
+        raise CraftError(
+            f"Nothing was exported: {wrong[0][0]} had other values than the trained ones when the folder was "
+            "read back."
+        )
 
 
 def _write_adapter(model: PreTrainedModel, base: ModelSource, dtype: torch.dtype, folder: Path) -> None:

@@ -160,8 +160,9 @@ class SavedRun:
         adapter = stored["model"].get("adapter")
         if adapter and config.teacher.weights == "frozen" and config.model.adapter is None:
             raise CraftError(
-                f"The frozen teacher of {self.path} is the adapter that the run began from. If you trust it, "
-                f"add model.adapter={printable(adapter)}; or choose another teacher=."
+                f"The frozen teacher of {self.path} is the adapter that the run began from. A checkpoint "
+                f"alone never makes craft load one. If you trust it, add model.adapter={printable(adapter)}; "
+                "or choose another teacher=."
             )
         unresolved = flatten(OmegaConf.to_container(config))  # type: ignore[arg-type]
         if needed := [f"{key}={value}" for key, value in withheld.items() if unresolved.get(key) == MISSING]:
@@ -187,7 +188,9 @@ class SavedRun:
         trained = self.checkpoint["craft"]["identity"]["model"]
         lora = dict(settings.lora) if settings.lora.rank else {"rank": 0}
         if changed := differences({"model.lora": trained.get("lora")}, {"model.lora": lora}):
-            raise CraftError(f"{self.path} was trained otherwise: {printable('; '.join(changed))}.")
+            raise CraftError(
+                f"{self.path} was trained with other LoRA settings: {printable('; '.join(changed))}."
+            )
         if source.fingerprint(trained.get("weights")) == trained.get("weights"):
             return
         if settings.lora.rank:

@@ -57,8 +57,9 @@ class Scripts:
             {"assistant", "tool"} if task.tools else {"assistant"}
         ):
             raise CraftError(
-                f"Task {task.id}: the column {self.column} must hold replies, and from the first of them on "
-                "only replies and the results of the tools in env.tools."
+                f"Task {task.id}: the column {self.column} must hold replies, as messages with the role "
+                "assistant. After the first reply it may hold only more replies, and the results of the "
+                "tools in env.tools."
             )
         replies = [message for message in messages if message["role"] == "assistant"]
         return replace(task, messages=messages[:first] or task.messages), replies
@@ -78,7 +79,8 @@ class Scripts:
             text = answered.removeprefix(asked)
         elif reply.get("tool_calls"):
             raise CraftError(
-                f"Task {task.id}: the chat template does not write a reply's tool calls as it asks for them."
+                f"Task {task.id}: the chat template does not write a reply's tool calls as it asks for them, "
+                "so they cannot be imitated. Use another model."
             )
         ids = chat.encode([text])[0].tolist()
         if not stops:

@@ -98,4 +98,9 @@ def _check_one_type(name: str, rows: Sequence[StoredRow]) -> None:
     written = {_type_name(row.values[name]) for row in filled if row.storage != "cells"}
     if first_of.keys() - written:
         raise CraftError(f"The column {name} is {found}. Give it one type, or save the files in one format.")
-    log.warning("%s", printable(f"The column {name} is {found}. Reward functions get each as it is."))
+    log.warning(
+        "%s",
+        printable(
+            f"The column {name} is {found}. Reward functions get each value with the type that it has."
+        ),
+    )

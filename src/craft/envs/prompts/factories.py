@@ -112,8 +112,8 @@ class Factories:
             return None
         if (name := str(row.columns.get("environment"))) not in self._given:
             raise CraftError(
-                f"{row.where}: the column environment is {name:.60}, "
-                f"and {KEY} has {', '.join(map(str, self._given))}."
+                f"{row.where}: the column environment is {name:.60}, and {KEY} has no factory of that name. "
+                f"It has {', '.join(map(str, self._given))}."
             )
         return name
 

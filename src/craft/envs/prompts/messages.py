@@ -134,7 +134,9 @@ def _call(written: Any, where: str) -> dict[str, Any]:
         )
     given = next((function[key] for key in _ARGUMENTS if function.get(key) is not None), None)
     if given is None and (unread := function.keys() - {"name", "type", "id", "call_id", *_ARGUMENTS}):
-        raise CraftError(f"{where}: the call of {name} has {min(unread)!r}, and no arguments. Rename it.")
+        raise CraftError(
+            f"{where}: the call of {name} has {min(unread)!r}, and no arguments. Rename it to arguments."
+        )
     arguments = _decoded(given, where)
     if arguments not in (None, []) and not isinstance(arguments, dict):
         raise CraftError(f"{where}: the arguments of {name} are {given!r:.60}. Write them as a JSON object.")
@@ -176,7 +178,7 @@ def _as_json(value: Any, what: str, where: str) -> Any:
     """A reader that took text for a date has lost how it was written."""
 
     def refuse(part: object) -> None:
-        raise CraftError(f"{where}: {what} holds {part!r:.60}, which JSON cannot. Store it as text.")
+        raise CraftError(f"{where}: {what} holds {part!r:.60}, which JSON cannot hold. Store it as text.")
 
     if value:
         json.dumps(value, default=refuse, skipkeys=True)

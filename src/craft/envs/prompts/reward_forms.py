@@ -50,12 +50,14 @@ class Reward:
         if unknown := [name for name in self._needed if column_name(name) not in known]:
             raise CraftError(
                 f"{self.setting} takes {unknown[0]!r}, which is not a column. It can take "
-                f"{', '.join([*_GIVEN[:3], *columns])}: each a list, with an entry for each completion. "
-                f"For a factory or a setting, write {{_target_: module.function, {unknown[0]}: ...}}."
+                f"{', '.join([*_GIVEN[:3], *columns])}: each a list, with an entry for each completion. If "
+                "it is a setting that you want to give a fixed value, write {_target_: module.function, "
+                f"{unknown[0]}: ...}}."
             )
         if not self._takes_all and known.isdisjoint(map(column_name, self._named)):
             raise CraftError(
-                f"{self.setting} takes neither completions nor a column, so it can score nothing."
+                f"{self.setting} takes neither completions nor a column, so it can score nothing. Give it an "
+                "argument named completions."
             )
         if isinstance(self.function, RewardModel):
             self.function.check(rows)
@@ -84,8 +86,8 @@ class SolutionScore(Reward):
     def check(self, columns: Collection[str], rows: Sequence[PromptRow]) -> None:
         if unknown := [name for name in self._needed if column_name(name) not in {*_VERLS, *columns}]:
             raise CraftError(
-                f"{self.setting} takes {unknown[0]!r}, which is not a column. A function of solution_str can "
-                f"take {', '.join(dict.fromkeys([*_VERLS, *columns]))}."
+                f"{self.setting} takes {unknown[0]!r}, which is not a column. A function that takes "
+                f"solution_str can also take {', '.join(dict.fromkeys([*_VERLS, *columns]))}."
             )
         for row in rows:
             if lacking := set(self._needed).intersection(_VERLS) - _verls_arguments(row, "").keys():
@@ -138,7 +140,7 @@ def reward_from(key: str, given: Given, columns: Collection[str]) -> Reward:
     if isinstance(function, type) and not isinstance(given, Mapping):
         raise CraftError(f"{setting} is a class. Give an instance of it, a function, or {{_target_: CLASS}}.")
     if hasattr(function, "save_pretrained"):
-        raise CraftError(f"{setting} is a model. Give its name or its folder.")
+        raise CraftError(f"{setting} is a loaded model. Give its name or its folder instead.")
     signature = inspect.signature(function)
     if not _OF_REPLIES.isdisjoint(signature.parameters) or (
         isinstance(given, Mapping) and given.get("_partial_")
@@ -157,7 +159,10 @@ def _made(setting: str, factory: Callable[[], Any]) -> Function:
     with _blamed_on(setting, "when it was called as a factory"):
         made = factory()
     if not callable(made):
-        raise CraftError(f"{setting} takes no completions, and returned {made!r:.60}, not a reward function.")
+        raise CraftError(
+            f"{setting} takes no completions, so it was called as a factory. It returned {made!r:.60}, not a "
+            "reward function."
+        )
     return made
 
 

@@ -106,7 +106,10 @@ class Rewards:
         if not functions:
             raise CraftError("env=prompts needs env.reward: a function, as module.function.")
         if any(functions.count(function) > 1 for function in functions):
-            raise CraftError("env.reward names a function twice. Use env.reward_weights.")
+            raise CraftError(
+                "env.reward names a function twice. Name it once, and give it more weight with "
+                "env.reward_weights."
+            )
         if len(self._weights) != len(functions):
             raise CraftError("env.reward_weights must have one weight for each function in env.reward.")
 

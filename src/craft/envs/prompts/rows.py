@@ -85,7 +85,10 @@ def _named(row: StoredRow, column: str, needs_prompt: bool) -> StoredRow:
         if values.get(plain_name := column_name(name)) is None:
             values[plain_name] = None if is_missing(value) else value
         elif not is_missing(value):
-            raise CraftError(f"{row.where}: two columns are named {plain_name}, but for case or spacing.")
+            raise CraftError(
+                f"{row.where}: two columns are named {plain_name}, if case and spacing are ignored. Rename "
+                "one of them."
+            )
     if not needs_prompt and values.get(column) in (None, ""):
         values[column] = [{"role": "user", "content": ""}]
     if column not in values:
@@ -115,8 +118,9 @@ def _shown(rows: Sequence[StoredRow], column: str) -> list[dict[str, Any]]:
         shown.append(plain(parts))
     if doubts := [doubt for path, doubt in whole.items() if path in fractional and path != "prompt"]:
         raise CraftError(
-            f"{doubts[0]}, since Parquet and Arrow make floats of whole numbers beside fractions. "
-            "Store arguments, tools and options as JSON text, or save the rows as JSON Lines."
+            f"{doubts[0]}, because Parquet and Arrow store whole numbers as floats where the same field also "
+            "has fractions. Store arguments, tools and options as JSON text, or save the rows as JSON "
+            "Lines."
         )
     return shown
 

@@ -164,7 +164,10 @@ def _rows_of_mapping(mapping: Mapping[Any, Any], name: str, split: str, column: 
         return mapping[split]
     columns = [plain(cells) for cells in mapping.values()]
     if not all(isinstance(cells, list) and len(cells) == len(columns[0]) for cells in columns):
-        raise CraftError(f"{name} is one dict. Give a list of rows, or a list of one length for each column.")
+        raise CraftError(
+            f"{name} is one dict. Give a list of rows, or a dict of columns that are all lists of the same "
+            "length."
+        )
     return [dict(zip(mapping, cells, strict=True)) for cells in zip(*columns, strict=True)]
 
 
@@ -223,7 +226,10 @@ def _folder_rows(folder: Path, split: str, column: str) -> list[StoredRow]:
     key = f"env.{split}"
     if _holds_one_table(folder):
         return _rows_with_ids(find(folder, None, key), folder, split, column)
-    datasets = _datasets(f"{key}={folder} may hold splits. Name its files with a pattern; reading it whole")
+    datasets = _datasets(
+        f"{key}={folder} may hold several splits. Name its files with a pattern such as FOLDER/*.jsonl. "
+        "Reading the whole folder"
+    )
     if any((folder / name).is_file() for name in ("state.json", "dataset_dict.json")):
         return list(_object_rows(datasets.load_from_disk(str(folder)), str(folder), split, column))
     splits = datasets.load_dataset_builder(str(folder)).config.data_files

@@ -138,7 +138,10 @@ class EnvironmentSplits(Splits):
     def _rows(self) -> dict[str, list[PromptRow]]:
         if self._sources["test"] or len({row.digest for row in self.rows}) > 1:
             return super()._rows
-        log.info("All rows are alike, so the environment draws the tasks, also those of evaluations.")
+        log.info(
+            "All rows are alike, so none is held out. The environment's reset must draw the tasks, for "
+            "training and for evaluation."
+        )
         return {"train": self.rows, "test": self.rows[:_DRAWN_TASKS]}
 
 

@@ -98,7 +98,8 @@ class Tools:
         except Exception as error:
             if not rules.in_this_thread and _WRONG_THREAD.match(str(error)):
                 raise EnvironmentUnavailable(
-                    f"The tool {name} is bound to its thread: {error} Set env.tool_threads=0."
+                    f"The tool {name} is bound to its thread: {error} Set env.tool_threads=0 to run tools in "
+                    "the main thread."
                 ) from error
             return _error(str(error))
 

@@ -88,7 +88,7 @@ def read_passages(paths: Sequence[Path]) -> Iterator[str]:
             has_title = name == "contents" and text.lstrip('"').startswith(title)
             yield f'"{title}"\n{text}' if title and not has_title else text
         if not any_text:
-            raise CraftError(f"{path} has titles and no passage. Name the column of passages text.")
+            raise CraftError(f"{path} has titles and no passage. Rename the column of passages to `text`.")
 
 
 class Corpus:

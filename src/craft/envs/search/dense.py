@@ -31,7 +31,8 @@ class DenseRetriever:
             self._index = faiss.read_index(str(index), faiss.IO_FLAG_MMAP_IFC | faiss.IO_FLAG_READ_ONLY)
         except RuntimeError as error:
             raise CraftError(
-                f"{index} is not a whole FAISS index. Search-R1's is part_aa and part_ab joined by cat."
+                f"{index} is not a whole FAISS index. Search-R1's comes in two parts: join them with `cat "
+                "part_aa part_ab > e5_Flat.index`."
             ) from error
         if self._index.ntotal != len(corpus):
             raise CraftError(
@@ -123,7 +124,7 @@ class DenseRetriever:
         if np.median(expected - own) > _SAME_ENCODER_SLACK:
             raise CraftError(
                 f"{other_encoder}: a passage has a cosine of {np.median(own):.2f} with its stored vector, "
-                f"where {np.median(expected):.2f} is due. {remedy}"
+                f"where {np.median(expected):.2f} is expected. {remedy}"
             )
 
 

@@ -30,8 +30,8 @@ _PROBES = 8
 NOTHING_FOUND = "<information>\nNo passage matches.\n</information>"
 NO_ACTION = "That reply held neither a search nor an answer."
 _NOT_E5 = (
-    "Passages come from BM25, and SDAR's from E5, so scores will not compare with the published ones. "
-    "For E5, use env=search with env.retriever=dense or server."
+    "Passages come from BM25, but the published results used the E5 retriever, so scores will not compare "
+    "with the published ones. For E5, use env=search with env.retriever=dense or server."
 )
 
 

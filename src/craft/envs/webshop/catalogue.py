@@ -131,7 +131,7 @@ def _build(sources: Sources, path: Path, stamp: str) -> None:
             os.fsync(stream.fileno())
         partial.replace(path)
     except (sqlite3.Error, OSError) as error:
-        raise CraftError(f"Cannot write {path}: {error}. CRAFT_CACHE moves the cache.") from error
+        raise CraftError(f"Cannot write {path}: {error}. Set CRAFT_CACHE to another folder.") from error
     finally:
         partial.unlink(missing_ok=True)
     console.print(summary, markup=False, highlight=False)

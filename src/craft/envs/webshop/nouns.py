@@ -16,8 +16,9 @@ _MODEL = "en_core_web_sm"
 _COMMAND = f"`pip install spacy && python -m spacy download {_MODEL}`"
 _INSTALL = f"Run {_COMMAND}, or set env.nouns=approximate."
 APPROXIMATE = (
-    "Nouns are approximate, not spaCy's as in the original WebShop, which changes about 3.5% of scores. "
-    f"For the original's, run {_COMMAND} and set env.nouns=spacy."
+    "Nouns are approximate: the reward compares product titles without spaCy, which the original WebShop "
+    f"uses. That changes about 3.5% of scores. To score as the original does, run {_COMMAND} and set "
+    "env.nouns=spacy."
 )
 
 

@@ -39,7 +39,8 @@ class Sources(NamedTuple):
             folder = self.products.parent
             raise CraftError(
                 f"{folder} {'has no ' + ' or '.join(missing) if folder.is_dir() else 'is not a folder'}. "
-                f"{self._advice()} env.products=small|full picks the set; env.data_dir=null downloads it."
+                f"{self._advice()} Choose the set of products with env.products=small or full, or download "
+                "it with env.data_dir=null."
             )
 
     def fetch(self, mirror: str) -> None:
