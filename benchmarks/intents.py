@@ -10,11 +10,13 @@ import argparse
 import json
 import random
 import shutil
+import time
 from pathlib import Path
 
 import craft
 from craft.cli import main as command
 from craft.commands.console import quiet_libraries
+from craft.envs import Environment
 from craft.report.metrics import read_metrics
 
 STEPS = 30
@@ -28,6 +30,7 @@ SETTINGS = [
     "rollout.group_size=4",
     "rollout.max_response_tokens=6",
     "update.lr=5e-5",
+    "update.mini_batch_turns=256",  # One update a step, for every method.
     "model.activation_checkpointing=false",
     "evaluation.before_training=false",
     "evaluation.every=0",
@@ -36,7 +39,8 @@ SETTINGS = [
     "callbacks.report=null",
 ]
 ROWS = {
-    "guided": ["method=guided"],
+    "guided": ["method=guided", "kl_weight=0"],
+    "guided_once": ["method=guided", "kl_weight=0", "method.replay_after=[]"],
     "sft": ["method=sft"],
     "sft_accepted": ["method=sft", "method.only_successes=true"],
     "sft_then_grpo": ["method=grpo"],
@@ -69,18 +73,22 @@ def read_rows(path: Path, wrong_share: float = 0.0) -> list[dict[str, str]]:
     ]
 
 
-def success(task: craft.envs.Prompts, row: str, folder: Path, overrides: list[str]) -> float:
+def success(
+    task: Environment, row: str, folder: Path, overrides: list[str], steps: int, examples: Environment
+) -> float:
+    """On held-out tasks, after `steps`. Fine-tuning before GRPO is done on `examples`."""
+
     def figures() -> dict[int, float]:
         path = folder / "metrics.csv"
         return read_metrics(path).get("val/success", {}) if path.exists() else {}
 
     if not figures():
         shutil.rmtree(folder, ignore_errors=True)
-        chosen = [*SETTINGS, *overrides, *ROWS[row], f"steps={STEPS}"]
+        chosen = [*SETTINGS, *overrides, *ROWS[row], f"steps={steps}"]
         if row == "sft_then_grpo":  # The second half draws other rows than the first.
-            half = [*SETTINGS, *overrides, f"steps={STEPS // 2}"]
+            half = [*SETTINGS, *overrides, f"steps={steps // 2}"]
             first = craft.train(
-                *half, "method=sft", "evaluation.max_tasks=1", f"run_dir={folder}/sft", env=task
+                *half, "method=sft", "evaluation.max_tasks=1", f"run_dir={folder}/sft", env=examples
             )
             command(["export", f"ckpt_path={first.last_checkpoint}", f"out={folder}/sft/model"])
             seed = 1000 + int(folder.name)
@@ -88,6 +96,21 @@ def success(task: craft.envs.Prompts, row: str, folder: Path, overrides: list[st
         craft.train(*chosen, "callbacks.checkpoints=null", f"run_dir={folder}", env=task)
         shutil.rmtree(folder / "sft", ignore_errors=True)
     return figures()[max(figures())]
+
+
+def try_hints(rows: list[dict[str, str]], out: Path) -> None:
+    """With each row's own hint, and with the hints shuffled among the rows."""
+    hints = [row["privileged_context"] for row in rows]
+    out.mkdir(parents=True, exist_ok=True)
+    for name, own in (("right", hints), ("shuffled", random.Random(0).sample(hints, len(hints)))):
+        lines = (json.dumps(row | {"privileged_context": hint}) for row, hint in zip(rows, own, strict=True))
+        (out / f"{name}.jsonl").write_text("\n".join(lines))
+        settings = [setting for setting in SETTINGS if not setting.startswith("prompt.hint_place")]
+        started = time.process_time()
+        command(
+            ["hints", "env=prompts", f"env.train={out / name}.jsonl", "env.reward=intents.correct", *settings]
+        )
+        print(f"{name} hints: {time.process_time() - started:.0f} CPU s", flush=True)
 
 
 def main() -> None:
@@ -99,16 +122,20 @@ def main() -> None:
     parser.add_argument("--wrong", nargs="+", type=float, default=[0.0, 0.5], help="shares of wrong hints")
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
     parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE")
+    parser.add_argument("--hints", action="store_true", help="only run `craft hints`")
     options = parser.parse_args()
     quiet_libraries()
     test = read_rows(options.data / f"{options.domain}_test.jsonl")
+    if options.hints:
+        try_hints(read_rows(options.data / f"{options.domain}_train.jsonl"), options.out)
+        return
     for wrong in options.wrong:
         train = read_rows(options.data / f"{options.domain}_train.jsonl", wrong)
         task = craft.envs.Prompts(train, test, reward=correct)
         for row in options.rows:
             place = options.out / f"{options.domain}_{wrong:g}_{row}"
             found = [
-                success(task, row, place / str(seed), [f"seed={seed}", *options.set])
+                success(task, row, place / str(seed), [f"seed={seed}", *options.set], STEPS, task)
                 for seed in options.seeds
             ]
             print(

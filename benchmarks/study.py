@@ -68,7 +68,7 @@ def run(out: Path, row: str, seed: int, overrides: list[str]) -> dict[str, dict[
         from craft.training import train
 
         shutil.rmtree(folder, ignore_errors=True)
-        chosen = [f"method={method}", f"seed={seed}", f"steps={STEPS}", f"run_dir={folder}", *_QUIET]
+        chosen = [f"method={method}", f"seed={seed}", f"run_dir={folder}", *_QUIET]
         if hint:
             chosen += [
                 f"skills.path={skills_folder(out, hint)}" if hint in SKILLS else f"teacher.hint={hint}"
@@ -77,10 +77,14 @@ def run(out: Path, row: str, seed: int, overrides: list[str]) -> dict[str, dict[
     return read_metrics(folder / "metrics.csv")
 
 
-def interval(values: np.ndarray, sign: str = "") -> str:
+def last(runs: list[dict[str, dict[int, float]]], name: str) -> np.ndarray:
+    return np.array([metrics[name][max(metrics[name])] for metrics in runs])
+
+
+def interval(values: np.ndarray, sign: str = "", digits: int = 1) -> str:
     """The mean over seeds, and half its 95% t-interval."""
     half = stats.t.ppf(0.975, len(values) - 1) * stats.sem(values) if len(values) > 1 else np.nan
-    return f"{values.mean():{sign}.1f} ± {half:.1f}"
+    return f"{values.mean():{sign}.{digits}f} ± {half:.{digits}f}"
 
 
 def plot(curves: dict[str, np.ndarray], path: Path) -> None:
@@ -104,16 +108,19 @@ def main() -> None:
     parser.add_argument("out", type=Path)
     parser.add_argument("--rows", nargs="+", default=ROWS)
     parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS)
+    parser.add_argument("--steps", type=int, default=STEPS)
+    parser.add_argument("--also", nargs="+", default=[], metavar="METRIC", help="give their last values too")
     parser.add_argument("--overrides", nargs="+", default=[])
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
     quiet_libraries()
-    ends, curves = {}, {}
+    ends, curves, studied = {}, {}, {}
+    overrides = [f"steps={options.steps}", *options.overrides]
     print("| run | success, % | against grpo | by seed | episodes | CPU seconds a step |")
     print("|---|--:|--:|---|--:|--:|")
     for row in options.rows:
-        runs = [run(options.out, row, seed, options.overrides) for seed in options.seeds]
-        ends[row] = np.array([100 * metrics["val/success"][STEPS] for metrics in runs])
+        runs = studied[row] = [run(options.out, row, seed, overrides) for seed in options.seeds]
+        ends[row] = 100 * last(runs, "val/success")
         curves[row] = np.array([[100 * value for value in m["train/success"].values()] for m in runs])
         lead = interval(ends[row] - ends["grpo"], "+") if "grpo" in ends and row != "grpo" else ""
         episodes = np.mean([sum(metrics["rollout/episodes"].values()) for metrics in runs])
@@ -123,6 +130,8 @@ def main() -> None:
             f"| {row} | {interval(ends[row])} | {lead} | {each} | {episodes:.0f} | {seconds:.1f} |",
             flush=True,
         )
+    for row, runs in studied.items() if options.also else ():
+        print(row, *(f"{name} {interval(last(runs, name), digits=3)}" for name in options.also), sep="  ")
     if options.plot:
         plot(curves, options.plot)
 

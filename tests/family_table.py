@@ -1,4 +1,4 @@
-"""The table of docs/reference/models.md: a tiny model of each family, with what sets the family apart switched on."""
+"""A tiny model of each family in docs/reference/models.md, with what sets the family apart switched on."""
 
 import json
 import os

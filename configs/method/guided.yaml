@@ -9,3 +9,6 @@ weight: 1.0
 # How much of their weight earlier rewards keep, each time that a step plays the same type of task. Those
 # rewards decide whether the hint is still worth playing. A lower value forgets sooner.
 evidence_decay: 0.8
+# Where a group has both successes and failures, its best success is learned again this many steps later.
+# That plays no episode, and lengthens the update. `[]` turns it off.
+replay_after: [2, 4, 8]

@@ -108,7 +108,7 @@ def _agreement(group: Group) -> tuple[float, int] | None:
 
 
 def signs_of(batch: Rollouts, experiment: Experiment) -> Signs:
-    episodes, hinted = batch.written_by("student"), batch.written_by("hinted")
+    episodes, hinted = batch.measured("student", experiment.method), batch.written_by("hinted")
     agreements = list(filter(None, map(_agreement, batch.groups)))
     own_reward = fmean([episode.reward for episode in episodes] or [0])
     turns, cut = [turn for episode in episodes for turn in episode.turns], _cut_short(episodes, experiment)
@@ -141,7 +141,9 @@ def during_training(history: Sequence[Signs], experiment: Experiment) -> Iterato
     if experiment.method.other_author == "script":
         return
     yield from _entropy(history)
-    yield from _teacher(history)
+    teacher = experiment.settings.teacher
+    if teacher.hint != "none" or teacher.weights == "model":  # Else it is not meant to know more.
+        yield from _teacher(history)
     patience = min(PATIENCE, experiment.settings.steps)
     if len(recent := history[-patience:]) == patience:
         yield from _signal(history, recent, experiment)

@@ -173,3 +173,11 @@ class Group:
     def turns(self) -> list[Turn]:
         """The turns of all the episodes, one episode after another."""
         return [turn for episode in self.episodes for turn in episode.turns]
+
+    @property
+    def first_half(self) -> list[Episode]:
+        """The student's episodes that are played before it is known whether the task gets a hint.
+
+        Its later ones are mostly on tasks that it has just solved, so a mean over all would flatter it.
+        """
+        return [e for e in self.episodes[: (len(self.episodes) + 1) // 2] if e.author == "student"]

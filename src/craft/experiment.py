@@ -214,7 +214,7 @@ class Experiment:
         settings = self.settings.teacher
         if not self.method.needs_teacher and (settings.weights != "self" or settings.hint == "none"):
             raise CraftError(
-                f"{type(self.method).__name__} plays a hint with the student's own weights. "
+                f"{type(self.method).__name__} lets the student itself play with the hint. "
                 "It needs teacher=self, and a teacher.hint other than none."
             )
         return Teacher(settings, self.hints, self.source, self._open_teacher())
@@ -315,6 +315,6 @@ def check_context(source: ModelSource, max_tokens: int) -> None:
     context = usable_context(source.config) or max_tokens
     if max_tokens > context:
         raise CraftError(
-            f"Skills, prompt.max_tokens and rollout.max_response_tokens add up to {max_tokens} tokens, "
-            f"and the model's context is {context} (docs/reference/models.md)."
+            f"The longest hint, prompt.max_tokens and rollout.max_response_tokens add up to {max_tokens} "
+            f"tokens, and the model's context is {context} (docs/reference/models.md)."
         )

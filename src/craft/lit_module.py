@@ -81,10 +81,12 @@ class CraftModule(lightning.LightningModule):
         self.player.rest()
         self._rest_moments()  # A step of scripted replies has woken no sampler.
         if batch.turns:
-            batch.metrics |= self.score(batch) | self._update(batch.episodes)
+            replayed = self.method.replay(batch.groups, self.method_memory)
+            batch.metrics |= self.score(batch, replayed) | self._update([*batch.episodes, *replayed])
+            batch.metrics |= {"update/replayed_episodes": len(replayed)} if replayed else {}
         used = self._coefficients
         for author, prefix in _LOGGED_AS.items():
-            if played := batch.written_by(author):
+            if played := batch.measured(author, self.method):
                 own = experiment.metrics if author == "student" else {}
                 figures = with_users_metrics(training_metrics(played), own, played)
                 batch.metrics |= {f"{prefix}/{name}": value for name, value in figures.items()}
@@ -97,9 +99,10 @@ class CraftModule(lightning.LightningModule):
         self._schedule_learning_rate()
         self.log_dict({k: float(v) for k, v in (batch.metrics | {"step": self.step}).items()}, batch_size=1)
 
-    def score(self, batch: Rollouts) -> dict[str, float]:
+    def score(self, batch: Rollouts, replayed: Sequence[Episode] = ()) -> dict[str, float]:
         """Gives the turns all that is fixed before the updates: log-probabilities, advantages and credit."""
-        score_turns(batch.turns, self.experiment, self.models, self.scorer)
+        turns = batch.turns + [turn for episode in replayed for turn in episode.turns]
+        score_turns(turns, self.experiment, self.models, self.scorer)
         with self.status.timed("credit"):
             return credit_turns(
                 batch.groups, self.method, self.experiment.settings.advantage, self.method_memory

@@ -83,4 +83,5 @@ def test_any_cut_and_a_resume_give_the_same_updates(settings, two_ranks, tmp_pat
                     assert ours["turns"][0][name] == pytest.approx(theirs["turns"][0][name], abs=1e-4)
             memory = checkpoint(whole)["craft"]["method_memory"]
             for topic, evidence in checkpoint(folder)["craft"]["method_memory"].items():
-                torch.testing.assert_close(evidence, memory[topic], atol=1e-3, rtol=0)
+                if evidence != memory[topic]:
+                    torch.testing.assert_close(evidence, memory[topic], atol=1e-3, rtol=0)

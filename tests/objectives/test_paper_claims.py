@@ -1,4 +1,7 @@
-"""Where the paper's text and its equations differ. `pytest -s` prints the figures in docs/explanation/methods.md."""
+"""Where the paper's text and its equations differ.
+
+`pytest -s` prints the figures in docs/explanation/methods.md.
+"""
 
 import pytest
 import torch

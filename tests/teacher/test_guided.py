@@ -7,6 +7,7 @@ from support import Spy, metrics, plain_logp, records, relative_error, run, spy
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import craft
+from craft.datamodules.player import Rollouts
 from craft.envs import Prompts
 from craft.episode import Episode, Group, Task
 from craft.errors import CraftError
@@ -49,7 +50,8 @@ def test_guided_equals_a_plain_loop(quick, tiny_model, tmp_path, changes):
     assert_gradient_of(loss / sum(len(turn.token_ids) for turn in batch.turns), model)
 
     row, students = metrics(tmp_path)[1], [e for e in records(tmp_path, 1) if "author" not in e]
-    assert row["train/success"] == pytest.approx(statistics.mean(e["success"] for e in students))
+    first_halves = [episode for group in batch.groups for episode in group.episodes[:3]]
+    assert row["train/reward"] == pytest.approx(statistics.mean(e.reward for e in first_halves))
     assert row["hinted/episodes"] == 18 - len(students) and row["sampler/logp_gap_max"] < 1e-3
 
 
@@ -79,19 +81,56 @@ def test_hints_are_spent_where_they_pay():
         return method.authors(group_with(*rewards), 1, 4, memory)
 
     def after(student, hinted):
-        method.vet([group_with(*student), group_with(*hinted, author="hinted")], memory := {})
+        group = group_with(*student)
+        group.episodes += group_with(*hinted, author="hinted").episodes
+        method.vet([group], memory := {})
         return memory
 
     assert second_half({}, 0, 0) == second_half({}, 0, 1) == ["hinted"] * 2
     assert second_half({}, 1, 1) == ["student"] * 2, "the student has caught up"
     assert second_half(after([0] * 8, [0] * 8), 0, 0) == ["hinted"] * 2, "there is nothing to lose"
-    half_right = after([0, 1] * 4, [0, 0, 1] * 4)
+    half_right = after([0, 1] * 6, [0, 0, 1] * 4)
     assert (second_half(half_right, 0, 0)[0], second_half(half_right, 0, 1)[0]) == ("hinted", "student")
     useless = after([0, 1] * 4, [0] * 8)
     assert second_half(useless, 0, 0) == ["student"] * 2
     for _ in range(4):
-        method.vet([group_with(0, 1)], useless)
+        method.vet([group_with(0, 1, 0, 1)], useless)
     assert second_half(useless, 0, 0) == ["hinted"] * 2, "old evidence lapses"
+
+
+def test_the_students_figures_leave_out_its_extra_episodes_on_tasks_that_it_solved():
+    solved, unsolved = group_with(1, 1, 1, 1), group_with(0, 0)
+    unsolved.episodes += group_with(1, 1, author="hinted").episodes
+    batch = Rollouts([solved, unsolved])
+    assert [e.reward for e in batch.measured("student", Guided())] == [1, 1, 0, 0]
+    Guided().vet(batch.groups, memory := {})
+    assert memory["rewards"]["k"] == {"student": [2, 4], "hinted": [2, 2]}
+
+
+def test_a_rare_success_is_learned_again_also_after_a_resume(tiny_model, tmp_path):
+    def every_third(completions):
+        return [float(sum(text.encode()) % 3 == 0) for text in completions]
+
+    task = Prompts(ROWS, [{"prompt": "Other.", "right": False}], reward=every_third)
+    settings = [arg for arg in BRIEF if "checkpoints" not in arg] + [f"model.path={tiny_model()}"]
+    settings += ["method=guided", "teacher.hint=column", "method.replay_after=[2]", "kl_weight=0"]
+    settings += ["rollout.tasks_per_step=4", "rollout.group_size=4", "rollout.max_response_tokens=4"]
+    settings += ["method.policy_weight=0", "method.entropy_weight=0", f"run_dir={tmp_path}"]
+    craft.train(*settings, "steps=2", env=task)
+    mixed = [g for g in Spy.batches[0].groups if len({e.success for e in g.episodes}) == 2]
+    again = [next(e for e in group.episodes if e.success).turns[0] for group in mixed]
+    craft.train(*settings, "steps=3", "ckpt_path=last", env=task)
+
+    model, (batch,) = AutoModelForCausalLM.from_pretrained(tiny_model()), Spy.batches
+    for parameter, trained in zip(model.parameters(), Spy.weights[0].values(), strict=True):
+        parameter.data = trained
+    weighted = [(t.advantage, t) for e in batch.written_by("hinted") for t in e.turns] + [
+        (1, t) for t in again
+    ]
+    loss = -sum(weight * plain_logp(model, t.prompt_ids, t.token_ids)[0].sum() for weight, t in weighted)
+    assert_gradient_of(loss / sum(len(turn.token_ids) for turn in batch.turns + again), model)
+    replayed = [metrics(tmp_path)[step].get("update/replayed_episodes", 0) for step in (1, 2, 3)]
+    assert again and replayed == [0, 0, len(again)] and len(batch.episodes) == 16
 
 
 def train(tiny_model, tmp_path, rows, *overrides, **options):

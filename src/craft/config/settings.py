@@ -110,7 +110,7 @@ class TeacherSettings(Section):
     @model_validator(mode="after")
     def _path_is_for_another_model(self) -> Self:
         if (self.weights == "model") != (self.path is not None):
-            raise ValueError("teacher=model and teacher.path go together")
+            raise ValueError("teacher=model and teacher.path go together: give both, or neither")
         return self
 
 

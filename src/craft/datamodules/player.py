@@ -13,6 +13,7 @@ from craft.envs.base import StepCount
 from craft.episode import Author, Episode, Group, Turn
 from craft.errors import CraftError, RunStopped
 from craft.experiment import Experiment
+from craft.methods import Method
 from craft.policy.model import Policy
 from craft.rollout.loop import EpisodeLoop, Job, Played
 from craft.samplers import SamplerContext
@@ -38,6 +39,12 @@ class Rollouts:
     def written_by(self, author: Author) -> list[Episode]:
         """Also those that were set aside."""
         return [episode for episode in self.episodes + self.set_aside if episode.author == author]
+
+    def measured(self, author: Author, method: Method) -> list[Episode]:
+        """The episodes over which the author's figures are taken."""
+        if author == "student" and method.other_author == "hinted":
+            return [episode for group in self.groups for episode in group.first_half]
+        return self.written_by(author)
 
     def add_costs(self, other: "Rollouts") -> None:
         self.metrics |= {name: self.metrics.get(name, 0) + value for name, value in other.metrics.items()}

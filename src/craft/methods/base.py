@@ -7,7 +7,7 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from craft.config.settings import AdvantageSettings
-from craft.episode import Author, Group
+from craft.episode import Author, Episode, Group
 from craft.methods.base_loss import BaseLoss
 
 Memory = dict[str, Any]
@@ -210,6 +210,13 @@ class Method:
         default, the student plays the whole group in round 0.
         """
         return [] if round else ["student"] * size
+
+    def replay(self, groups: Sequence[Group], memory: Memory) -> list[Episode]:
+        """Episodes of earlier steps that this step's update learns from too, beside its own `groups`.
+
+        They keep the advantages that their turns have, and are neither recorded nor counted as played.
+        """
+        return []
 
     def advantages(self, group: Group, settings: AdvantageSettings) -> Tensor:
         """Returns a tensor with one advantage for each of `group.turns`. By default they are GRPO's.

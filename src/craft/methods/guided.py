@@ -8,21 +8,24 @@ import torch
 from torch import Tensor
 
 from craft.config.settings import AdvantageSettings
-from craft.episode import Author, Group
+from craft.episode import Author, Episode, Group
 from craft.methods.base import Coefficients, Memory, Term, Tokens
 from craft.methods.grpo import Grpo, required
-from craft.methods.settings import NonNegative, OpenShare, checked
+from craft.methods.replay import as_episode, worth_keeping
+from craft.methods.settings import Count, NonNegative, OpenShare, checked
 from craft.objectives.imitation import Record, imitation_weights
 
 
 def _rewards(group: Group, author: Author) -> list[float]:
-    return [episode.reward for episode in group.episodes if episode.author == author]
+    played = group.first_half if author == "student" else group.episodes
+    return [episode.reward for episode in played if episode.author == author]
 
 
 @checked
 class Guided(Grpo):
     weight: NonNegative = 1.0
     evidence_decay: OpenShare = 0.8
+    replay_after: tuple[Count, ...] = (2, 4, 8)
 
     @property
     def other_author(self) -> Author:
@@ -37,10 +40,9 @@ class Guided(Grpo):
         rest = size // 2
         if round != 1:
             return [] if round else ["student"] * (size - rest)
-        own, hinted = (
-            Record(*memory.get(group.topic, {}).get(author, ())) for author in ("student", "hinted")
-        )
-        rewards = _rewards(group, "student")
+        recent = memory.get("rewards", {}).get(group.topic, {})
+        own, hinted = (Record(*recent.get(author, ())) for author in ("student", "hinted"))
+        rewards = [episode.reward for episode in group.episodes]
         # The type's mean counts as one more episode of this task.
         expected = fmean([*rewards, own.mean] if own.episodes else rewards or [0.0])
         pays = hinted.episodes < size or hinted.mean >= expected
@@ -48,13 +50,20 @@ class Guided(Grpo):
         return ["hinted" if pays and unsolved else "student"] * rest
 
     def vet(self, groups: Sequence[Group], memory: Memory) -> dict[str, float]:
-        """`memory` holds each type of task's recent rewards, by author."""
+        """Keeps each type of task's recent rewards, by author."""
         for topic in sorted({group.topic for group in groups}):
-            kept = memory.setdefault(topic, {})
+            kept = memory.setdefault("rewards", {}).setdefault(topic, {})
             for author in ("student", "hinted"):
                 rewards = [r for group in groups if group.topic == topic for r in _rewards(group, author)]
                 kept[author] = list(Record(*kept.get(author, ())).after(self.evidence_decay, rewards))
         return {}
+
+    def replay(self, groups: Sequence[Group], memory: Memory) -> list[Episode]:
+        """Where successes are rare, one update on each would waste most of what it cost to find them."""
+        older = [kept | {"age": kept["age"] + 1} for kept in memory.get("successes", [])]
+        last = max(self.replay_after, default=0)
+        memory["successes"] = [kept for kept in older + worth_keeping(groups) if kept["age"] < last]
+        return [as_episode(kept) for kept in older if kept["age"] in self.replay_after]
 
     def advantages(self, group: Group, settings: AdvantageSettings) -> Tensor:
         """A hinted turn's is its weight in imitation."""

@@ -10,7 +10,7 @@ _TESTED_TEXT_ONLY = (
     *("mistral", "mixtral", "phi3", "gpt_oss"),
 )
 TESTED = (*_TESTED_TEXT_ONLY, "gemma3", "gemma4")
-"""The table in docs/reference/models.md. Any other family is compared with the library's plain pass as it loads."""
+"""As in docs/reference/models.md. Any other family is compared with the library's plain pass as it loads."""
 
 _NO_OUTPUT_LAYER_IN_VLLM = ("gemma2", "gemma3n_text", "cohere", "cohere2", "cohere2_moe")
 
