@@ -9,7 +9,10 @@ from support import CHATML, Parity, Spy, spy
 from transformers import AutoTokenizer
 
 import craft
+from craft.config import compose
+from craft.diagnosis import Signs, during_training
 from craft.envs import Observation, Prompts
+from craft.experiment import Experiment
 from craft.teacher.scripts import Scripts
 
 BRIEF = ["steps=1", "evaluation.before_training=false", "callbacks.report=null", "callbacks.checkpoints=null"]
@@ -162,3 +165,11 @@ def test_a_teacher_that_does_no_better_is_named(method, wrong_skills, tmp_path):
     for name, skills in (("right", []), ("wrong", [wrong_skills])):
         folder = craft.train(*settings, *skills, f"run_dir={tmp_path / name}").path
         assert ("teacher_no_better" in (folder / "warnings.json").read_text()) == (name == "wrong")
+
+
+@pytest.mark.parametrize("hint", ["skills", "none"])
+def test_a_teacher_without_a_hint_is_not_expected_to_know_more(hint):
+    experiment = Experiment(compose(["method=vetted", f"teacher.hint={hint}"]))
+    unrelated = Signs(1, 0.5, 1, 0, 0, 0, None, 0, agreement=0, freedom=10_000)
+    found = [finding.name for finding in during_training([unrelated], experiment)]
+    assert found == ([] if hint == "none" else ["teacher_no_better"])

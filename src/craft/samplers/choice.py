@@ -28,7 +28,7 @@ def why_slow(settings: Settings, hardware: Hardware) -> str | None:
             return None
         apple = torch.backends.mps.is_available()
         cause = "craft cannot use an Apple GPU" if apple else "PyTorch sees no GPU"
-        return f"{cause}, so this runs on the CPU, which is far slower. Set trainer=cpu if that is what you want."
+        return f"{cause}, so this runs on the CPU, which is far slower. Set trainer=cpu to accept that."
     sampling = "Sampling is by transformers, which is far slower than vLLM."
     if hardware.dtype == torch.bfloat16:
         missing = left_open and not (hardware.planned or is_installed())
