@@ -108,6 +108,9 @@ rollout:
   # environment's name for a family of like tasks. Evaluation then reports seen and held-out templates
   # separately.
   holdout: 0.0
+  # With 1, the next step's episodes are played during this step's update, by weights that are one step older.
+  # docs/how-to/play-ahead.md says when that pays.
+  ahead: 0
 
 # What the model is shown in each turn.
 prompt:

@@ -71,7 +71,26 @@ class Experiment:
             with _as_the_teachers():
                 self.teacher.source.require_weights(download)
 
+    @property
+    def plays_ahead(self) -> bool:
+        return self.trains and bool(self.settings.rollout.ahead)
+
+    def check_ahead(self) -> None:
+        if not self.plays_ahead:
+            return
+        if cause := self.sampler.why_not_ahead(self.hardware):
+            raise CraftError(
+                f"rollout.ahead=1 samples during the update, and {cause}. "
+                "Use sampler=vllm_server, or set rollout.ahead=0."
+            )
+        if setting := self.env.main_thread_setting:
+            raise CraftError(
+                f"rollout.ahead=1 plays on another thread, and {setting} needs the main thread. "
+                "Change that, or set rollout.ahead=0."
+            )
+
     def check_machine(self) -> None:
+        self.check_ahead()
         self.sampler.check_machine(self.hardware)
         if slow := why_slow(self.settings, self.hardware):
             log.warning(slow)

@@ -15,7 +15,7 @@ from torch import Tensor
 from craft.callbacks.attachments import Attachments
 from craft.callbacks.controller import PhaseController
 from craft.cluster.ranks import Ranks
-from craft.config.released import held_settings
+from craft.datamodules.ahead import Ahead
 from craft.datamodules.player import Player, Rollouts
 from craft.episode import Author, Episode
 from craft.errors import CraftError
@@ -33,25 +33,21 @@ from craft.planning.memory import plan_memory
 from craft.policy.model import Policy
 from craft.policy.scorer import Scorer
 from craft.policy.weights import trained_parameters
-from craft.runs.checkpoint import (
-    differences,
-    gather_tensors,
-    lay_out_moments,
-    loadable_states,
-    restore_weights,
-)
+from craft.resuming import accept_checkpoint, load_state, save_state
+from craft.runs.checkpoint import lay_out_moments, restore_weights
 from craft.runs.folder import RunFolder
 from craft.runs.lightning_private import resume_loops, set_global_step
-from craft.seeding import derive_seed
 from craft.status import Status
 from craft.trainer_settings import adopt, trainer_arguments
 
 _LOGGED_AS: dict[Author, str] = {"student": "train", "hinted": "hinted", "script": "script"}
-_RESUMED = ("evaluated_step", "evaluations", "skipped_in_a_row", "method_memory", "callback_lr")
 
 
 class CraftModule(lightning.LightningModule):
-    """One epoch is one batch, which is one step."""
+    """The LightningModule that `craft.build` returns. It holds the model, the optimiser and the loss.
+
+    One of Lightning's epochs is one batch of episodes, which is one of the run's steps.
+    """
 
     def __init__(self, experiment: Experiment, run: RunFolder, attachments: Attachments) -> None:
         super().__init__()
@@ -60,6 +56,7 @@ class CraftModule(lightning.LightningModule):
         self.experiment, self.run, self.attachments = experiment, run, attachments
         self.method, self.status = experiment.method, Status()
         self.player = Player(experiment, self.status, self._make_room_for_sampler)
+        self.ahead = Ahead(self.player) if experiment.plays_ahead else None
         self.controller = PhaseController(law) if (law := self.method.control_law) else None
         self._optimizer: torch.optim.Optimizer | None = None
 
@@ -77,8 +74,19 @@ class CraftModule(lightning.LightningModule):
         """The checkpoint whose weights `validate` has loaded without their optimiser."""
 
     def training_step(self, batch: Rollouts) -> None:
-        started, experiment = time.perf_counter(), self.experiment
-        self.player.rest()
+        if not self.ahead:
+            self.player.rest()
+        with self.ahead.beside_update(self.step + 1, self.method_memory) if self.ahead else nullcontext():
+            started = time.perf_counter()
+            self._learn(batch)
+            seconds = time.perf_counter() - started
+        batch.metrics |= step_costs(self.scorer, batch.turns, batch.metrics["time/rollout"], seconds)
+        self.step, self.half_updated = self.step + 1, False
+        set_global_step(self.trainer, self.step)
+        self._schedule_learning_rate()
+        self.log_dict({k: float(v) for k, v in (batch.metrics | {"step": self.step}).items()}, batch_size=1)
+
+    def _learn(self, batch: Rollouts) -> None:
         self._rest_moments()  # A step of scripted replies has woken no sampler.
         if batch.turns:
             replayed = self.method.replay(batch.groups, self.method_memory)
@@ -87,17 +95,12 @@ class CraftModule(lightning.LightningModule):
         used = self._coefficients
         for author, prefix in _LOGGED_AS.items():
             if played := batch.measured(author, self.method):
-                own = experiment.metrics if author == "student" else {}
+                own = self.experiment.metrics if author == "student" else {}
                 figures = with_users_metrics(training_metrics(played), own, played)
                 batch.metrics |= {f"{prefix}/{name}": value for name, value in figures.items()}
         if self.method.other_author == "hinted":
             batch.metrics["hinted/episodes"] = len(batch.written_by("hinted"))
         batch.metrics |= {"controller/lambda": used.lam, "controller/mu": used.mu}
-        batch.metrics |= step_costs(self.scorer, batch.turns, batch.metrics["time/rollout"], started)
-        self.step, self.half_updated = used.step, False
-        set_global_step(self.trainer, self.step)
-        self._schedule_learning_rate()
-        self.log_dict({k: float(v) for k, v in (batch.metrics | {"step": self.step}).items()}, batch_size=1)
 
     def score(self, batch: Rollouts, replayed: Sequence[Episode] = ()) -> dict[str, float]:
         """Gives the turns all that is fixed before the updates: log-probabilities, advantages and credit."""
@@ -133,6 +136,7 @@ class CraftModule(lightning.LightningModule):
             self.manual_backward,
             strategy.block_backward_sync if isinstance(strategy, DDPStrategy) else nullcontext,
             self.skipped_in_a_row,
+            self.ahead.older_weights if self.ahead else None,
         )
         with self.status.timed("update"):
             if self.scorer.plan.offload == "idle":
@@ -145,6 +149,8 @@ class CraftModule(lightning.LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         self.half_updated = True
+        if self.ahead:
+            self.ahead.keep_older()
 
     @property
     def _next_lr(self) -> float:
@@ -185,7 +191,10 @@ class CraftModule(lightning.LightningModule):
                 logger.log_metrics(self.evaluations[self.step], self.step)
 
     def trainer_arguments(self) -> dict[str, Any]:
-        """The devices, strategy and `max_epochs` that the config asks for: `Trainer(**these, ...)`."""
+        """The devices, the strategy and `max_epochs` that the config asks for, as arguments of a `Trainer`.
+
+        Use them as `Trainer(**module.trainer_arguments(), callbacks=[...])`.
+        """
         return trainer_arguments(self.experiment)
 
     def configure_callbacks(self) -> list[lightning.Callback]:
@@ -209,6 +218,8 @@ class CraftModule(lightning.LightningModule):
             run.describe(experiment.description(), experiment.identity(run.resumed))
             if self.trainer.is_global_zero:
                 run.lock()
+        if self.ahead:
+            self.ahead.settle()
         self.status.stop_reason = None
         self.player.rest()
         resume_loops(self.trainer, self.step)
@@ -220,6 +231,8 @@ class CraftModule(lightning.LightningModule):
                 )
             self.scorer = Scorer(ranks, plan_memory(experiment, ranks), self.status)
             self.status.report("loading", 0, 1)
+            if self.ahead:  # Two threads must not call one process group.
+                ranks = Ranks.connect()
             # Before the trainer's weights arrive: vLLM sizes its cache by the memory that is free.
             self.player.start(
                 ranks, self.trainer.strategy.root_device, run.path, self.scorer.plan.sampler_fraction
@@ -239,6 +252,8 @@ class CraftModule(lightning.LightningModule):
                 self.experiment, self.trainer.strategy.root_device, mesh, self.scorer.plan.offload
             )
         self.policy = self.models.policy
+        if self.ahead:
+            self.ahead.follow(self.policy)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self._optimizer is None:  # A second fit goes on with the moments of the first.
@@ -295,9 +310,7 @@ class CraftModule(lightning.LightningModule):
     def on_train_epoch_start(self) -> None:
         settings, step = self.experiment.settings, self.step + 1
         self.trainer.check_val_every_n_epoch = 1 if settings.evaluates_after(step) else step + 1
-        # For users' environments and callbacks: whatever they draw is the same after a resume.
-        seed = derive_seed(settings.seed, "global", step, self.global_rank)
-        lightning.seed_everything(seed % 2**32, verbose=False)
+        self.player.seed_globals("global", step)
 
     def teardown(self, stage: str) -> None:
         self.player.rest()
@@ -306,36 +319,17 @@ class CraftModule(lightning.LightningModule):
         self._require_whole_step()
         self.player.rest()  # Gathering shards takes room.
         self._notice_callback_lr()
-        del checkpoint["loops"]
         if self._weights_only:
             checkpoint.pop("optimizer_states", None)
-        gather_tensors(checkpoint, self, keep=self.trainer.is_global_zero)
-        checkpoint["epoch"] = checkpoint["global_step"] = self.step
-        checkpoint["callbacks"] = loadable_states(checkpoint.get("callbacks", {}))
-        checkpoint["craft"] = self.run.checkpoint_entry() | {key: getattr(self, key) for key in _RESUMED}
-        if (teacher := self.experiment.teacher) and teacher.average and "optimizer_states" in checkpoint:
-            checkpoint["teacher_average"] = teacher.average.state_dict(keep=self.trainer.is_global_zero)
+        save_state(self, checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         fitting, path = self.trainer.state.fn == "fit", Path(str(self.trainer.ckpt_path)).resolve()
-        if fitting and path != self.run.resume_from:  # The Trainer was given it, and not the config.
-            if held := held_settings(self.experiment.config, checkpoint["craft"]):
-                raise CraftError(
-                    f"{path} began under another {min(held)}. Also give craft.build ckpt_path={path}."
-                )
-            self.run.resume(path, checkpoint)
-            self.run.identity = self.experiment.identity(self.run.resumed)
-            self.run.check_resume()
-        elif not fitting and differences(
-            checkpoint["craft"]["identity"]["model"], self.run.identity["model"]
-        ):
-            raise CraftError(f"{path} was trained from another model, or with other LoRA settings.")
-        self.load_weights(checkpoint, with_teacher=fitting)
-        self.step, self._optimizer = checkpoint["global_step"], None
+        accept_checkpoint(self, path, checkpoint, fitting)
+        load_state(self, checkpoint, fitting)
+        self._optimizer = None
         self.half_updated, self._weights_only = False, None if fitting else path
         resume_loops(self.trainer, self.step)
-        for key in _RESUMED:
-            setattr(self, key, checkpoint["craft"].get(key, getattr(self, key)))
         if fitting:  # The moments come from the checkpoint, and the rate and decay from the config.
             lay_out_moments(checkpoint, self.policy)
             decay = self.experiment.settings.update.weight_decay

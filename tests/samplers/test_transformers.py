@@ -8,7 +8,7 @@ from ragged_turns import DEVICES, load
 from support import plain_logp, run
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from craft import lit_module
+from craft import resuming
 from craft.cluster.ranks import Ranks
 from craft.config.settings import ModelSettings
 from craft.errors import RunStopped
@@ -130,9 +130,9 @@ class StopInRollout(lightning.Callback):
 
 @pytest.mark.parametrize("stopped", [False, True])
 def test_no_checkpoint_is_gathered_while_the_sampler_is_awake(stopped, quick, tmp_path, monkeypatch):
-    gather, awake = lit_module.gather_tensors, []
+    gather, awake = resuming.gather_tensors, []
     monkeypatch.setattr(
-        lit_module, "gather_tensors", lambda *a, **k: awake.append(Sleeper.awake) or gather(*a, **k)
+        resuming, "gather_tensors", lambda *a, **k: awake.append(Sleeper.awake) or gather(*a, **k)
     )
     settings = [
         *quick,

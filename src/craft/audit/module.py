@@ -51,7 +51,7 @@ class AuditModule(OnePass):
         """From batches that are played and scored as a training step's are."""
         by_group: list[list[Fork]] = []
         for number in range(_MAX_BATCHES):
-            batch = self._data.draw(derive_seed(self.settings.seed, "audit", number))
+            batch = self._data.draw(derive_seed(self.settings.seed, "audit", number), 0, {})
             if batch.turns:
                 self.player.rest()
                 self.score(batch)

@@ -138,6 +138,7 @@ class Checks(DataChecks):
                 _ = self._experiment.sampler  # Its arguments can still be checked.
             return "skip", "needs the hardware"
         sampler = self._experiment.sampler
+        self._experiment.check_ahead()
         sampler.check_machine(self._experiment.hardware)
         self._experiment.check_sampler()
         if isinstance(sampler, VllmSampler) and not is_installed():
@@ -161,7 +162,7 @@ class Checks(DataChecks):
     def _disk(self) -> Result:
         run, shape = self._run, self._shape
         averaged = self._settings.teacher.weights == "ema" and self._experiment.method.needs_teacher
-        size = shape.checkpoint_bytes + 4 * shape.trained * averaged
+        size = shape.checkpoint_bytes + 4 * shape.trained * (averaged + self._experiment.plays_ahead)
         savers = [
             callback for callback in self._attachments.callbacks.values() if isinstance(callback, Checkpoints)
         ]

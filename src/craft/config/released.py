@@ -28,7 +28,7 @@ _TEACHER = {"weights": "self", "hint": "skills", "path": None, "ema_rate": 0.05}
 _ADDED: dict[str, Mapping[str, object]] = {
     "teacher": _TEACHER | {"hint_column": "privileged_context"},
     "prompt": {"mode": "single", "system": None, "hint_place": "message"},
-    "rollout": {"stop_at_action": True},
+    "rollout": {"stop_at_action": True, "ahead": 0},
     "update": {"even_mini_batches": False, "keep_gathered": False},
     "evaluation": {"samples": 1},
     "choices": {"teacher": "self", "base": None},

@@ -25,6 +25,7 @@ Node = dict[str, Any]
 AUTO_SAMPLER = "auto"
 TRANSFORMERS_SAMPLER = "craft.samplers.transformers.TransformersSampler"
 VLLM_SAMPLER = "craft.samplers.vllm.VllmSampler"
+_CAP_WHEN_AHEAD = 2.0
 
 
 class Section(BaseModel):
@@ -80,6 +81,7 @@ class RolloutSettings(Section):
     max_failure_rate: Share
     env_timeout: PositiveFloat
     holdout: Annotated[float, Field(ge=0, lt=1)]
+    ahead: Annotated[int, Field(ge=0, le=1)]
 
 
 class PromptSettings(Section):
@@ -199,6 +201,20 @@ class Settings(Section):
         if self.update.offload == "all" and self.trainer.strategy != "fsdp":
             raise CraftError("update.offload=all needs trainer=fsdp, which also runs on one GPU.")
         return self
+
+    @model_validator(mode="after")
+    def _old_is_the_steps_start(self) -> Self:
+        if self.rollout.ahead and self.update.old_logp == "sampler":
+            raise CraftError(
+                "rollout.ahead=1 needs update.old_logp=trainer: the sampler's log-probabilities are those of "
+                "older weights than the step's."
+            )
+        return self
+
+    @property
+    def importance_cap(self) -> float | None:
+        """Episodes that were played ahead are always corrected for."""
+        return self.update.importance_cap or (_CAP_WHEN_AHEAD if self.rollout.ahead else None)
 
     def unattended(self) -> Self:
         """For a pass that is not the run itself, and must not reach its loggers and callbacks."""

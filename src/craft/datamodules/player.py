@@ -6,8 +6,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import lightning
 import torch
 
+from craft.cluster.faults import needs_main_thread
 from craft.cluster.ranks import Ranks
 from craft.envs.base import StepCount
 from craft.episode import Author, Episode, Group, Turn
@@ -17,9 +19,14 @@ from craft.methods import Method
 from craft.policy.model import Policy
 from craft.rollout.loop import EpisodeLoop, Job, Played
 from craft.samplers import SamplerContext
+from craft.seeding import derive_seed
 from craft.status import Status
 
 log = logging.getLogger(__name__)
+
+NOT_ON_MAIN_THREAD = (
+    "That code needs the main thread, and rollout.ahead=1 plays on another. Set rollout.ahead=0."
+)
 
 
 @dataclass
@@ -68,6 +75,8 @@ class Player:
         self.experiment, self.status, self._weights = experiment, status, weights
         self.ranks = Ranks()
         self.started = self._is_current = False
+        self.quiet = False
+        """Set while it plays beside an update, whose phases are the ones to show."""
 
     def start(self, ranks: Ranks, device: torch.device, scratch: Path, memory_fraction: float) -> None:
         experiment, rollout = self.experiment, self.experiment.settings.rollout
@@ -83,6 +92,7 @@ class Player:
             sharded=experiment.hardware.strategy == "fsdp",
             scratch=scratch,
             memory_fraction=memory_fraction,
+            ahead=experiment.plays_ahead,
         )
         experiment.sampler.start(context)
         self.ranks, self.started = ranks, True
@@ -100,6 +110,15 @@ class Player:
             self._is_current = False
             self.experiment.sampler.sleep()
 
+    def seed_globals(self, purpose: str, step: int) -> None:
+        """For users' environments and callbacks: whatever they draw is the same after a resume."""
+        seed = derive_seed(self.experiment.settings.seed, purpose, step, self.ranks.rank)
+        lightning.seed_everything(seed % 2**32, verbose=False)
+
+    def report(self, phase: str, done: int, total: int) -> None:
+        if not self.quiet:
+            self.status.report(phase, done, total)
+
     def play(
         self, groups: Sequence[Sequence[Job]], temperature: float, phase: str, steps_done: int
     ) -> Rollouts:
@@ -108,7 +127,7 @@ class Player:
         jobs = [job for group in groups[ranks.rank :: ranks.size] for job in group]
 
         def on_progress(finished: int) -> None:
-            self.status.report(phase, finished, len(jobs))
+            self.report(phase, finished, len(jobs))
             if self.status.stop_reason:
                 raise CraftError(self.status.stop_reason)
 
@@ -146,6 +165,10 @@ class Player:
 
     def _count_failures(self, rollouts: Rollouts, wanted: int, errors: list[str]) -> dict[str, float]:
         lost = wanted - len(rollouts.episodes)
+        bound = next(filter(needs_main_thread, errors), None)
+        if bound and self.experiment.plays_ahead and not self.experiment.env.threads:
+            # However few they are: without the episodes that reach that code, the batch would be biased.
+            raise RunStopped(f"The environment raised on {bound}\n{NOT_ON_MAIN_THREAD}")
         if errors:
             summary = (
                 f"The environment raised {len(errors)} times, and {lost} of {wanted} episodes were left out"

@@ -1,4 +1,4 @@
-"""The DataModule: its batches are episodes that the current weights have just played."""
+"""The DataModule: its batches are episodes that the policy plays as they are needed."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -8,6 +8,7 @@ from statistics import fmean
 import lightning
 import torch
 
+from craft.datamodules.ahead import Ahead
 from craft.datamodules.player import Player, Rollouts
 from craft.envs.tasks import tasks_for_step
 from craft.episode import Author, Group, Task
@@ -41,12 +42,8 @@ class RolloutDataModule(lightning.LightningDataModule):
     def steps_done(self) -> int:
         return self.trainer.global_step if self.trainer else 0
 
-    @property
-    def _memory(self) -> Memory:
-        return getattr(self.trainer and self.trainer.lightning_module, "method_memory", {})
-
     def train_dataloader(self) -> _Loader:
-        return _Loader([self._training_rollouts])
+        return _Loader([self._next_batch])
 
     def val_dataloader(self) -> _Loader:
         makers = [lambda: self._evaluation_rollouts(with_skills=False)]
@@ -59,9 +56,20 @@ class RolloutDataModule(lightning.LightningDataModule):
     ) -> Rollouts:
         return batch
 
-    def _training_rollouts(self) -> Rollouts:
+    def _next_batch(self) -> Rollouts:
+        module = self.trainer and self.trainer.lightning_module
+        memory: Memory = getattr(module, "method_memory", {})
+        ahead: Ahead | None = getattr(module, "ahead", None)
+        if ahead:
+            return ahead.take(self._training_rollouts, self.steps_done, memory)
+        return self._training_rollouts(self.steps_done, memory)
+
+    def _training_rollouts(self, steps_done: int, memory: Memory) -> Rollouts:
         settings, method = self.experiment.settings, self.experiment.method
-        rollouts = self._resampled() if method.resamplings else self.draw(settings.seed)
+        if method.resamplings:
+            rollouts = self._resampled(steps_done, memory)
+        else:
+            rollouts = self.draw(settings.seed, steps_done, memory)
         rollouts.metrics["rollout/episodes"] = len(rollouts.episodes) + len(rollouts.set_aside)
         hinted = self.experiment.teacher and settings.teacher.hint == "skills"
         if (skills := self.experiment.skills) and (hinted or method.skills_in_prompt) and rollouts.groups:
@@ -70,11 +78,12 @@ class RolloutDataModule(lightning.LightningDataModule):
             )
         return rollouts
 
-    def _resampled(self) -> Rollouts:
+    def _resampled(self, steps_done: int, memory: Memory) -> Rollouts:
         """DAPO: a group whose scores are all equal teaches nothing, so new tasks take its place."""
         settings, kept = self.experiment.settings, Rollouts([])
         for number in range(1 + self.experiment.method.resamplings):
-            drawn = self.draw(derive_seed(settings.seed, "resampling", number) if number else settings.seed)
+            seed = derive_seed(settings.seed, "resampling", number) if number else settings.seed
+            drawn = self.draw(seed, steps_done, memory)
             kept.add_costs(drawn)
             for group in drawn.groups:
                 varied = len(turn_scores(group, settings.advantage.malformed_penalty).unique()) > 1
@@ -86,23 +95,23 @@ class RolloutDataModule(lightning.LightningDataModule):
                 break
         return kept
 
-    def draw(self, seed: int) -> Rollouts:
+    def draw(self, seed: int, steps_done: int, memory: Memory) -> Rollouts:
         """A step's groups, played in as many rounds as the method asks for."""
-        experiment, rollout, step = self.experiment, self.experiment.settings.rollout, self.steps_done + 1
+        experiment, rollout, step = self.experiment, self.experiment.settings.rollout, steps_done + 1
         tasks = tasks_for_step(experiment.train_tasks, step, rollout.tasks_per_step, seed)
         groups = [Group(index, task, [], self._skill_name(task)) for index, task in enumerate(tasks)]
         rollouts, begun = Rollouts(groups, {"time/rollout": 0.0}), [0] * len(groups)
         for round in count():
             jobs: dict[int, list[Job]] = {}
             for group in groups:
-                for author in experiment.method.authors(group, round, rollout.group_size, self._memory):
+                for author in experiment.method.authors(group, round, rollout.group_size, memory):
                     own = derive_seed(seed, "rollout", step, group.index, begun[group.index])
                     begun[group.index] += 1
                     if job := self._job(group, author, own):
                         jobs.setdefault(group.index, []).append(job)
             if not jobs:
                 break
-            played = self.player.play(list(jobs.values()), rollout.temperature, "rollout", self.steps_done)
+            played = self.player.play(list(jobs.values()), rollout.temperature, "rollout", steps_done)
             rollouts.add_costs(played)
             for index, part in zip(jobs, played.groups, strict=True):
                 groups[index].episodes += part.episodes

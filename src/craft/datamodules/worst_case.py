@@ -10,6 +10,7 @@ from craft.datamodules.player import Player, Rollouts
 from craft.datamodules.rollouts import RolloutDataModule
 from craft.envs.tasks import tasks_for_step
 from craft.episode import Episode, Group, TokenIds, Turn
+from craft.methods.base import Memory
 from craft.policy.batching import MAX_SHARING
 from craft.samplers import Completion, Request
 from craft.seeding import derive_seed
@@ -33,14 +34,16 @@ class WorstCase(RolloutDataModule):
         super().__init__(player)
         self._budget, self._shares_prefixes = micro_batch_tokens, shares_prefixes
         self._prompt_tokens, self._max_turns = prompt_tokens, max_turns
+        self._steps_before = 0
         source = self.experiment.source
         ordinary = np.arange(min(source.tokenizer.vocab_size, source.outputs), dtype=np.int32)
         self._ids = np.setdiff1d(ordinary, list(source.tokenizer.added_tokens_decoder)).astype(np.int32)
 
-    def _training_rollouts(self) -> Rollouts:
-        if self.steps_done == 0:
-            return super()._training_rollouts()
-        return self._at_full_length(alike=self.steps_done == 2)
+    def _training_rollouts(self, steps_done: int, memory: Memory) -> Rollouts:
+        if steps_done == 0:
+            return super()._training_rollouts(steps_done, memory)
+        self._steps_before = steps_done
+        return self._at_full_length(alike=steps_done == 2)
 
     @property
     def depth(self) -> int:
@@ -53,7 +56,7 @@ class WorstCase(RolloutDataModule):
         return min(self._max_turns, math.ceil(self.player.ranks.size * math.ceil(turns) / episodes))
 
     def _prompt(self, *key: int | str, length: int | None = None) -> TokenIds:
-        random = np.random.default_rng(derive_seed(self.steps_done, *key))
+        random = np.random.default_rng(derive_seed(self._steps_before, *key))
         return random.choice(self._ids, length or self._prompt_tokens)
 
     def _at_full_length(self, alike: bool) -> Rollouts:
@@ -98,13 +101,13 @@ class WorstCase(RolloutDataModule):
             self.player.status,
         )
         for row, ids in enumerate(prompts):
-            seed = derive_seed(self.steps_done, self.player.ranks.rank, number, row)
+            seed = derive_seed(self._steps_before, self.player.ranks.rank, number, row)
             sampler.submit(
                 [Request(row, ids, rollout.temperature, seed, rollout.max_response_tokens, stops=False)]
             )
         replies: list[Completion] = []
         while len(replies) < len(prompts) and not status.stop_reason:
-            status.report("rollout", len(replies), len(prompts))
+            self.player.report("rollout", len(replies), len(prompts))
             replies += sampler.poll()
         sampler.finish()
         self.player.ranks.stop_together(status.stop_reason)

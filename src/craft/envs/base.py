@@ -122,6 +122,8 @@ class Environment(ABC):
 
     With 0, every episode runs in the main thread.
     """
+    main_thread_setting: str | None = None
+    """The setting, if any, that ties `play` to the main thread. `rollout.ahead=1` is then refused."""
     max_open: int = 1024
     """The most episodes that are under way at once on each rank."""
     round_patience: float = 0.0

@@ -1,6 +1,5 @@
 """What a step took, in seconds and in tokens."""
 
-import time
 from collections.abc import Sequence
 
 from craft.episode import Turn
@@ -8,12 +7,13 @@ from craft.policy.scorer import Scorer
 
 
 def step_costs(
-    scorer: Scorer, turns: Sequence[Turn], rollout_seconds: float, started: float
+    scorer: Scorer, turns: Sequence[Turn], rollout_seconds: float, learning_seconds: float
 ) -> dict[str, float]:
     """Tokens are counted over the scoring passes and the update. It resets both counts."""
     seconds, counts = scorer.status.seconds, scorer.ranks.gather(scorer.status.tokens)
     figures = {f"time/{phase}": value for phase, value in seconds.items()}
-    figures["time/step"] = rollout_seconds + seconds["sync"] + time.perf_counter() - started
+    # Of a rollout that is played ahead, only what the trainer waits for adds to the step.
+    figures["time/step"] = seconds.get("wait", rollout_seconds) + seconds["sync"] + learning_seconds
     if turns:
         sampled = sum(len(turn.token_ids) for turn in turns)
         batch, computed = (sum(count[name] for count in counts) for name in ("batch", "computed"))

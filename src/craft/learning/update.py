@@ -14,10 +14,11 @@ from torch.optim import Optimizer
 
 from craft.config.settings import Settings
 from craft.episode import Episode, TokenValues, Turn
-from craft.errors import CraftError, RunStopped
+from craft.errors import CraftError
 from craft.learning.credit import as_tokens, set_old, spread
 from craft.learning.gradients import clip_gradients
 from craft.learning.mini_batches import mini_batches
+from craft.learning.sampler_gap import gap_ahead, sampler_gap
 from craft.methods import Method, Tokens
 from craft.objectives.aggregation import token_weights
 from craft.policy.batching import select
@@ -26,11 +27,9 @@ from craft.policy.head import ScoreRequest
 from craft.policy.model import Pair, Policy
 from craft.policy.scorer import Scorer, by_turn
 from craft.seeding import derive_seed
+from craft.teacher.teacher import Weights
 
 log = logging.getLogger(__name__)
-
-# Rounding in bfloat16 leaves a mean gap near 0.01. Far past that, the sampler runs another model.
-MAX_SAMPLER_GAP = 0.5
 
 
 def _pair(turn: Turn, seed: int) -> Pair:
@@ -49,6 +48,8 @@ class Update:
     backward: Callable[[Tensor], None]
     without_sync: Callable[[], AbstractContextManager[None]]
     skipped_in_a_row: int
+    older: Weights | None = None
+    """The weights that played the episodes, where they are not those of the step's start."""
 
     def run(self, episodes: Sequence[Episode], step: int) -> dict[str, float]:
         settings, update, (group,) = self.settings, self.settings.update, self.optimizer.param_groups
@@ -98,7 +99,7 @@ class Update:
                     seen |= zip(batch.indices, logp, strict=True)
                     for index in (index for index in batch.indices if turns[index].old_logp is None):
                         set_old(turns[index], seen[index])
-                    tokens = as_tokens(own, scores, method, settings.update.importance_cap)
+                    tokens = as_tokens(own, scores, method, settings.importance_cap)
                     values = self.loss(tokens, spread(weights[batch.indices], own).to(scores.logp))
                     totals |= {name: totals.get(name, 0) + value.detach() for name, value in values.items()}
                     loss = loss + values["loss/total"]
@@ -117,16 +118,9 @@ class Update:
             set_old(turns[index], seen[index])
         if self.settings.update.old_logp == "trainer":
             seen = {index: turn.old_logp for index, turn in enumerate(turns) if turn.old_logp is not None}
-        sampled = np.concatenate([turns[index].sampler_logp for index in seen])
-        gap = np.abs(np.concatenate(list(seen.values())) - sampled)
-        if not len(gap := gap[~np.isnan(sampled)]):
-            return {}
-        if gap.mean() > MAX_SAMPLER_GAP:
-            raise RunStopped(
-                f"The sampler's log-probabilities are {gap.mean():.2f} from the trainer's on average, "
-                "so it does not run the trainer's weights."
-            )
-        return {"sampler/logp_gap": float(gap.mean()), "sampler/logp_gap_max": float(gap.max())}
+        if self.older:
+            return gap_ahead(turns, seen, self.older, self.scorer, self.settings.rollout.temperature)
+        return sampler_gap(turns, seen)
 
     def _count_skips(self, applied: bool, step: int) -> None:
         skipped = self.skipped_in_a_row = 0 if applied else self.skipped_in_a_row + 1

@@ -102,9 +102,13 @@ class Workload:
                 parts = process | here | away | passing
                 if isinstance(self.sampler, VllmSampler):  # It sleeps only on a GPU.
                     parts |= working["rollout"]
+                if self._ahead and phase in ("scoring", "update"):
+                    parts["playing ahead"] = sum(working["rollout"].values())
                 host[phase] = ranks_here * sum(parts.values())
             if phase == "checkpoint" and (on_gpu or self._sharded):
-                saved = self.shape.checkpoint_bytes + 4 * self.shape.trained * self._teaches("ema")
+                saved = self.shape.checkpoint_bytes + 4 * self.shape.trained * (
+                    self._teaches("ema") + self._ahead
+                )
                 host[phase] += saved
                 parts |= {} if on_gpu else {"checkpoint": saved}
             device[phase] = {name: size for name, size in parts.items() if size}
@@ -134,6 +138,10 @@ class Workload:
     @property
     def _sharded(self) -> bool:
         return self.hardware.strategy == "fsdp"
+
+    @property
+    def _ahead(self) -> bool:
+        return self.training and bool(self.settings.rollout.ahead)
 
     @property
     def _shards(self) -> int:
@@ -179,7 +187,7 @@ class Workload:
         """Every rank holds all of a step's turns: two prompts' ids, the text and the teacher's top k."""
         k = min(self.method.teacher_top_k, self.shape.vocabulary)
         top = 12 * k * self.settings.rollout.max_response_tokens
-        return self.training * self._turns * (12 * self._longest + top)
+        return (self.training + self._ahead) * self._turns * (12 * self._longest + top)
 
     def _state(self, phase: str, offload: str) -> tuple[Parts, Parts]:
         """What lasts between passes: on the device, and on the host."""
@@ -199,7 +207,10 @@ class Workload:
             away |= {"moments"} if phase not in needed else set()
             away |= {"reference"} if phase != "scoring" or self._sharded else set()
             away |= {"teacher"} if "reference" in away or self._teaches("ema") else set()
-        if self._sharded and isinstance(self.sampler, TransformersSampler):
+        if self._ahead:
+            state["older weights"] = 4 * self.shape.trained / self._shards
+            away.add("older weights")
+        if (self._sharded or self._ahead) and isinstance(self.sampler, TransformersSampler):
             state["sampler's copy"] = self._bytes * self.shape.parameters
             away |= {"sampler's copy"} if phase != "rollout" else set()
         return (
@@ -254,7 +265,7 @@ class Workload:
         held = rows * self._residual_bytes * cached * self._longest
         if shape.shares_prefixes:
             prompts = min(prompts, max(self.prompt_tokens, PREFILL_TOKENS[self.hardware.devices[0].type]))
-        return ({} if self._sharded else self._working_weights("rollout")) | {
+        return ({} if self._sharded or self._ahead else self._working_weights("rollout")) | {
             "KV cache": held,
             "copies of one layer's cache": 2 * held / max(1, shape.layers),  # As rows join or leave.
             "activations": max(self._prefill(prompts), 24 * rows * shape.vocabulary),

@@ -44,12 +44,13 @@ class Projection:
     @property
     def longest_step(self) -> float:
         full = self.full
-        learning = full["time/step"] - full["time/rollout"] - full["time/sync"]
+        learning = full["time/step"] - full.get("time/wait", full["time/rollout"]) - full["time/sync"]
         if not full.get("time/old") and self._turns > self.settings.update.mini_batch_turns:
             learning += (
                 full["time/update"] / 2
             )  # With several mini-batches, `old` may take a pass of its own.
-        bound = full["time/sync"] + self.draws * self._rollout + self._repeats * learning
+        sides = self.draws * self._rollout, self._repeats * learning
+        bound = full["time/sync"] + (max(sides) if self.settings.rollout.ahead else sum(sides))
         return max(bound, self.real["time/step"])
 
     def __str__(self) -> str:

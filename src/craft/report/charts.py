@@ -150,6 +150,8 @@ def overlay(variants: Sequence[Variant], metric: str) -> Chart:
 def _time_by_phase(metrics: dict[str, Series]) -> list[Trace]:
     """Bars as high as `time/step`: what no phase accounts for is shown as `other`."""
     phases = {phase: metrics[f"time/{phase}"] for phase in _PHASES if f"time/{phase}" in metrics}
+    if waits := metrics.get("time/wait"):  # The rest of a rollout that is played ahead is beside the update.
+        phases["rollout"] = {**phases.get("rollout", {}), **waits}
     if total := metrics.get("time/step"):
         phases["other"] = {
             step: max(seconds - sum(series.get(step, 0.0) for series in phases.values()), 0.0)

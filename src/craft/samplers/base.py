@@ -52,6 +52,8 @@ class SamplerContext:
     scratch: Path
     memory_fraction: float
     """The share of a GPU that the trainer leaves free during rollouts."""
+    ahead: bool = False
+    """Whether the trainer's weights change while the sampler works."""
 
 
 class Sampler(ABC):
@@ -59,6 +61,10 @@ class Sampler(ABC):
 
     def check_machine(self, hardware: Hardware) -> None:  # noqa: B027
         """Refuse, before anything is downloaded, a machine on which this sampler cannot run."""
+
+    def why_not_ahead(self, hardware: Hardware) -> str | None:
+        """None if it can sample on another thread while the trainer updates."""
+        return f"{type(self).__name__} shares the trainer's process and devices"
 
     def check(self, ranks: int, max_tokens: int) -> None:  # noqa: B027
         """Refuse, before any model loads, what would fail later."""

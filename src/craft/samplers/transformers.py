@@ -11,6 +11,7 @@ import torch
 from pydantic import PositiveInt
 from torch import Tensor
 
+from craft.cluster.hardware import Hardware
 from craft.errors import CraftError
 from craft.policy.loading import load_policy
 from craft.policy.model import Policy
@@ -73,16 +74,20 @@ class TransformersSampler(Sampler):
         self._cast: CastWeights | None = None
         self._may_stop: dict[int, bool] = {}
 
+    def why_not_ahead(self, hardware: Hardware) -> str | None:
+        return "the transformers sampler shares the trainer's GPU" if hardware.on_gpu else None
+
     def start(self, context: SamplerContext) -> None:
         self._context = context
-        if context.sharded:
-            # Ranks generate for unequal times, so they cannot gather each other's shards as they go.
+        # Ranks generate for unequal times, so they cannot gather each other's shards as they go.
+        self._has_copy = context.sharded or context.ahead
+        if self._has_copy:
             with_adapters = merging_rounds(context)
             self._policy = load_policy(context.source, context.model, context.dtype, trainable=with_adapters)
 
     def sync(self, policy: Policy) -> None:
         self._cast = None
-        if self._context.sharded:
+        if self._has_copy:
             copy = copy_adapters if merging_rounds(self._context) else copy_weights
             copy(policy.model, self._policy.to(self._context.device).model)
         else:
@@ -90,7 +95,7 @@ class TransformersSampler(Sampler):
 
     def sleep(self) -> None:
         self._cast = None
-        if self._context.sharded:
+        if self._has_copy:
             self._policy.cpu()
 
     def submit(self, requests: Sequence[Request]) -> None:

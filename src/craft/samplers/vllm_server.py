@@ -18,6 +18,7 @@ from requests.adapters import HTTPAdapter
 from safetensors import SafetensorError
 from safetensors.torch import save_file
 
+from craft.cluster.hardware import Hardware
 from craft.errors import CraftError, RunStopped
 from craft.policy.model import Policy
 from craft.policy.source import ModelSource
@@ -160,6 +161,9 @@ class VllmServerSampler(Sampler):
         self._max_requests = max_requests
         self._pool: ThreadPool | None = None
         self._has_base = False
+
+    def why_not_ahead(self, hardware: Hardware) -> str | None:
+        return None
 
     def check(self, ranks: int, max_tokens: int) -> None:
         for server in self._servers:

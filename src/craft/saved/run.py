@@ -147,6 +147,8 @@ class SavedRun:
         # How the run was spread over nodes and memory belongs to the machine that trained it.
         stored["trainer"] = {key: stored["trainer"].get(key) for key in _TRAINER_KEYS} | {"num_nodes": 1}
         stored["update"] = stored["update"] | {"offload": "auto"}
+        if isinstance(stored.get("rollout"), dict):  # Nothing is updated here, so any sampler will do.
+            stored["rollout"] = stored["rollout"] | {"ahead": 0}
         for name in _OBJECTS:
             if "_target_" in chosen.get(name, {}):
                 del stored[name]

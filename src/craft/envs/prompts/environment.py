@@ -89,7 +89,9 @@ class Prompts(Environment):
         self._tool_rules = ToolRules(
             tool_timeout, tool_output_characters, not tool_threads, check_tool_types, answer_malformed_calls
         )
-        self.threads = tool_threads if self._tool_functions or environment_factory else 0
+        has_tools = bool(self._tool_functions or environment_factory)
+        self.threads = tool_threads if has_tools else 0
+        self.main_thread_setting = "env.tool_threads=0" if has_tools and not tool_threads else None
         self._reward_keys = listed(reward), reward_weights, success, success_at
         self._factories, self.has_factory = None, bool(environment_factory)
         if environment_factory:
