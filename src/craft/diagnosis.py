@@ -197,6 +197,7 @@ def _signal(history: Sequence[Signs], recent: Sequence[Signs], experiment: Exper
     if not has_learned and not any(signs.varied for signs in recent):
         key = "rollout.train_split" if solved else "rollout.group_size"
         key = "env.reward" if isinstance(experiment.env, Prompts) else key
+        key = "env.agent" if isinstance(experiment.env, Agent) else key
         if solved:
             cure = f"The tasks are too easy. Add harder ones, and check {key}."
         else:
