@@ -167,7 +167,7 @@ class Group:
     @property
     def topic(self) -> str:
         """The type of the task: its `kind`, or else the name of its skill, or else `all`."""
-        return self.task.kind or self.skill or "all"
+        return str(self.task.kind or self.skill or "all")  # A checkpoint cannot hold NumPy's strings.
 
     @property
     def turns(self) -> list[Turn]:

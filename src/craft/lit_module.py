@@ -2,8 +2,9 @@
 
 import math
 import time
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -78,13 +79,24 @@ class CraftModule(lightning.LightningModule):
             self.player.rest()
         with self.ahead.beside_update(self.step + 1, self.method_memory) if self.ahead else nullcontext():
             started = time.perf_counter()
-            self._learn(batch)
+            with self._memory_kept_on_failure():
+                self._learn(batch)
             seconds = time.perf_counter() - started
         batch.metrics |= step_costs(self.scorer, batch.turns, batch.metrics["time/rollout"], seconds)
         self.step, self.half_updated = self.step + 1, False
         set_global_step(self.trainer, self.step)
         self._schedule_learning_rate()
         self.log_dict({k: float(v) for k, v in (batch.metrics | {"step": self.step}).items()}, batch_size=1)
+
+    @contextmanager
+    def _memory_kept_on_failure(self) -> Iterator[None]:
+        """A stop then saves the step before, which must not hold what this step has added."""
+        before = deepcopy(self.method_memory)
+        try:
+            yield
+        except BaseException:
+            self.method_memory = before
+            raise
 
     def _learn(self, batch: Rollouts) -> None:
         self._rest_moments()  # A step of scripted replies has woken no sampler.
@@ -107,9 +119,8 @@ class CraftModule(lightning.LightningModule):
         turns = batch.turns + [turn for episode in replayed for turn in episode.turns]
         score_turns(turns, self.experiment, self.models, self.scorer)
         with self.status.timed("credit"):
-            return credit_turns(
-                batch.groups, self.method, self.experiment.settings.advantage, self.method_memory
-            )
+            settings = self.experiment.settings.advantage
+            return credit_turns(batch.groups, replayed, self.method, settings, self.method_memory)
 
     def loss(self, tokens: Tokens, weights: Tensor) -> dict[str, Tensor]:
         """These tokens' part of each term's Agg, and the terms' weighted sum as `loss/total`."""

@@ -10,7 +10,7 @@ import craft
 from craft.datamodules.player import Rollouts
 from craft.envs import Prompts
 from craft.episode import Episode, Group, Task
-from craft.errors import CraftError
+from craft.errors import CraftError, RunStopped
 from craft.methods.guided import Guided
 
 BRIEF = ["steps=1", "evaluation.before_training=false", "evaluation.max_tasks=1", "update.max_grad_norm=1e9"]
@@ -101,13 +101,16 @@ def test_hints_are_spent_where_they_pay():
 def test_the_students_figures_leave_out_its_extra_episodes_on_tasks_that_it_solved():
     solved, unsolved = group_with(1, 1, 1, 1), group_with(0, 0)
     unsolved.episodes += group_with(1, 1, author="hinted").episodes
-    batch = Rollouts([solved, unsolved])
+    batch = Rollouts([solved], unused_groups=[unsolved])
     assert [e.reward for e in batch.measured("student", Guided())] == [1, 1, 0, 0]
-    Guided().vet(batch.groups, memory := {})
+    Guided().vet([solved, unsolved], memory := {})
     assert memory["rewards"]["k"] == {"student": [2, 4], "hinted": [2, 2]}
 
 
-def test_a_rare_success_is_learned_again_also_after_a_resume(tiny_model, tmp_path):
+def test_a_rare_success_is_learned_again_also_after_a_stop_in_mid_step(tiny_model, tmp_path, monkeypatch):
+    def stop(*_):
+        raise RunStopped("Told to stop.")
+
     def every_third(completions):
         return [float(sum(text.encode()) % 3 == 0) for text in completions]
 
@@ -119,6 +122,9 @@ def test_a_rare_success_is_learned_again_also_after_a_resume(tiny_model, tmp_pat
     craft.train(*settings, "steps=2", env=task)
     mixed = [g for g in Spy.batches[0].groups if len({e.success for e in g.episodes}) == 2]
     again = [next(e for e in group.episodes if e.success).turns[0] for group in mixed]
+    with monkeypatch.context() as patch, pytest.raises(CraftError, match="Told to stop"):
+        patch.setattr("craft.lit_module.score_turns", stop)
+        craft.train(*settings, "steps=3", "ckpt_path=last", env=task)
     craft.train(*settings, "steps=3", "ckpt_path=last", env=task)
 
     model, (batch,) = AutoModelForCausalLM.from_pretrained(tiny_model()), Spy.batches

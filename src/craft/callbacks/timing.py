@@ -7,7 +7,6 @@ makes up for, and under manual optimisation ignore `train_time_interval`.
 import logging
 import time
 from collections.abc import Mapping, Sequence
-from copy import deepcopy
 from dataclasses import dataclass
 from datetime import timedelta
 from difflib import get_close_matches
@@ -121,7 +120,7 @@ class CallbackTiming(Checkpoint):
                 del states[timer.state_key]
 
     def on_train_start(self, trainer: Trainer, pl_module: "CraftModule") -> None:
-        self._logged_step, self._memory = pl_module.step, deepcopy(pl_module.method_memory)
+        self._logged_step = pl_module.step
         for stopper in trainer.early_stopping_callbacks:  # A second fit goes on past its verdict.
             stopper.stopping_reason = EarlyStoppingReason.NOT_STOPPED
         for saver in self._savers:
@@ -136,7 +135,7 @@ class CallbackTiming(Checkpoint):
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: "CraftModule", outputs: object, batch: object, batch_idx: int
     ) -> None:
-        self._logged_step, self._memory = pl_module.step, deepcopy(pl_module.method_memory)
+        self._logged_step = pl_module.step
         for part in self._parts:
             steps, interval = part.schedule.steps, part.schedule.interval
             if interval is not None:
@@ -204,7 +203,6 @@ class CallbackTiming(Checkpoint):
             log.warning("save_on_exception saves nothing: the other ranks know nothing of this fault.")
         else:
             if self._logged_step == pl_module.step:
-                pl_module.method_memory = self._memory  # Less what the broken step has added.
                 for checkpoints in self._own:
                     checkpoints.save(trainer, pl_module)
             for saver in self._rescuers:

@@ -172,6 +172,7 @@ class _Rehearsal(Callback):
             draws=1 + experiment.method.resamplings,
             evaluation=rounds * len(self._data.val_dataloader()),
             saving=saves * self._saving,
+            replayed=experiment.method.most_replayed,
         )
 
 

@@ -36,8 +36,12 @@ class Rollouts:
     groups: list[Group]
     metrics: dict[str, float] = field(default_factory=dict)
     with_skills: bool = False
-    set_aside: list[Episode] = field(default_factory=list)
+    unused_groups: list[Group] = field(default_factory=list)
     """Played, and not learned from."""
+
+    @property
+    def set_aside(self) -> list[Episode]:
+        return [episode for group in self.unused_groups for episode in group.episodes]
 
     @property
     def episodes(self) -> list[Episode]:
@@ -50,7 +54,7 @@ class Rollouts:
     def measured(self, author: Author, method: Method) -> list[Episode]:
         """The episodes over which the author's figures are taken."""
         if author == "student" and method.other_author == "hinted":
-            return [episode for group in self.groups for episode in group.first_half]
+            return [episode for group in self.groups + self.unused_groups for episode in group.first_half]
         return self.written_by(author)
 
     def add_costs(self, other: "Rollouts") -> None:

@@ -90,7 +90,7 @@ class RolloutDataModule(lightning.LightningDataModule):
                 if varied and len(kept.groups) < settings.rollout.tasks_per_step:
                     kept.groups.append(replace(group, index=len(kept.groups)))
                 else:
-                    kept.set_aside += group.episodes
+                    kept.unused_groups.append(group)
             if len(kept.groups) == settings.rollout.tasks_per_step:
                 break
         return kept

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from craft.config.settings import AdvantageSettings
-from craft.episode import Group, TokenValues, Turn
+from craft.episode import Episode, Group, TokenValues, Turn
 from craft.methods import Method, ScoredGroup, Tokens
 from craft.methods.base import Memory
 from craft.policy.head import TokenScores
@@ -90,7 +90,11 @@ def assign_credit(group: Group, method: Method) -> None:
 
 
 def credit_turns(
-    groups: Sequence[Group], method: Method, settings: AdvantageSettings, memory: Memory
+    groups: Sequence[Group],
+    replayed: Sequence[Episode],
+    method: Method,
+    settings: AdvantageSettings,
+    memory: Memory,
 ) -> dict[str, float]:
     turns = [turn for group in groups for turn in group.turns]
     for group in (group for group in groups if group.turns):
@@ -100,4 +104,6 @@ def credit_turns(
     metrics = method.vet(groups, memory)
     if (credit := per_token(turns, "credit")) is not None:
         metrics |= method.credit_metrics(credit, spread([turn.advantage for turn in turns], turns))
+        for turn in (turn for episode in replayed for turn in episode.turns):
+            turn.credit = np.zeros(len(turn.token_ids), np.float32)
     return metrics

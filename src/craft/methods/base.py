@@ -211,10 +211,16 @@ class Method:
         """
         return [] if round else ["student"] * size
 
+    @property
+    def most_replayed(self) -> int:
+        """The most episodes that `replay` returns for each task of a step. The memory plan counts them."""
+        return 0
+
     def replay(self, groups: Sequence[Group], memory: Memory) -> list[Episode]:
         """Episodes of earlier steps that this step's update learns from too, beside its own `groups`.
 
-        They keep the advantages that their turns have, and are neither recorded nor counted as played.
+        They keep the advantages that their turns have, and their credit is 0. They are neither recorded nor
+        counted as played.
         """
         return []
 

@@ -35,6 +35,10 @@ class Guided(Grpo):
     def reads_old_early(self) -> bool:
         return False
 
+    @property
+    def most_replayed(self) -> int:
+        return len(set(self.replay_after))
+
     def authors(self, group: Group, round: int, size: int, memory: Memory) -> Sequence[Author]:
         """The student plays half of a group. The other half gets the hint where that promises more."""
         rest = size // 2

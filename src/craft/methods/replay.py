@@ -26,7 +26,7 @@ def worth_keeping(groups: Sequence[Group]) -> list[Kept]:
             if turn.valid
         ]
         if turns:
-            kept.append({"task": group.task.id, "age": 0, "turns": turns})
+            kept.append({"task": str(group.task.id), "age": 0, "turns": turns})
     return kept
 
 

@@ -180,7 +180,7 @@ class Workload:
     @property
     def _turns(self) -> int:
         rollout = self.settings.rollout
-        return rollout.tasks_per_step * rollout.group_size * self.max_turns
+        return rollout.tasks_per_step * (rollout.group_size + self.method.most_replayed) * self.max_turns
 
     @property
     def _episodes(self) -> float:

@@ -11,6 +11,10 @@ def _duration(seconds: float) -> str:
     return f"{seconds / 3600:,.1f} hours" if seconds >= 3600 else f"{seconds / 60:.1f} minutes"
 
 
+def _learning_seconds(step: Mapping[str, float]) -> float:
+    return step["time/step"] - step.get("time/wait", step["time/rollout"]) - step["time/sync"]
+
+
 @dataclass(frozen=True)
 class Projection:
     settings: Settings
@@ -25,6 +29,8 @@ class Projection:
     """The rollouts that one evaluation comes to."""
     saving: float
     """Seconds, for all the checkpoints."""
+    replayed: int
+    """The most episodes that a step learns again, for each of its tasks."""
 
     @property
     def _turns(self) -> int:
@@ -43,18 +49,23 @@ class Projection:
 
     @property
     def longest_step(self) -> float:
-        full = self.full
-        learning = full["time/step"] - full.get("time/wait", full["time/rollout"]) - full["time/sync"]
-        if not full.get("time/old") and self._turns > self.settings.update.mini_batch_turns:
-            learning += (
-                full["time/update"] / 2
-            )  # With several mini-batches, `old` may take a pass of its own.
-        sides = self.draws * self._rollout, self._repeats * learning
+        full, growth = self.full, 1 + self.replayed / self.settings.rollout.group_size
+        learning = _learning_seconds(full)
+        if not full.get("time/old") and growth * self._turns > self.settings.update.mini_batch_turns:
+            learning += full["time/update"] / 2  # With several mini-batches, `old` may take its own pass.
+        sides = self.draws * self._rollout, growth * self._repeats * learning
         bound = full["time/sync"] + (max(sides) if self.settings.rollout.ahead else sum(sides))
-        return max(bound, self.real["time/step"])
+        return max(bound, self._real_step)
+
+    @property
+    def _real_step(self) -> float:
+        """When playing ahead, its own time includes the wait for the rollout at full length."""
+        if not self.settings.rollout.ahead:
+            return self.real["time/step"]
+        return self.real["time/sync"] + max(self.real["time/rollout"], _learning_seconds(self.real))
 
     def __str__(self) -> str:
-        steps, step = self.settings.steps, self.real["time/step"]
+        steps, step = self.settings.steps, self._real_step
         evaluating = self.evaluation * sum(map(self.settings.evaluates_after, range(steps + 1)))
         at_most = steps * self.longest_step + evaluating * self._rollout + self.saving
         at_this_pace = steps * step + evaluating * self.real["time/rollout"] + self.saving
