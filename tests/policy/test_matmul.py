@@ -14,7 +14,7 @@ pytestmark = pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason
 @pytest.fixture
 def calls(monkeypatch):
     multiply, calls = matmul.onednn_product, []
-    monkeypatch.setattr(matmul, "HAS_FASTER_PRODUCT", True)
+    monkeypatch.setattr(matmul, "INSTRUCTIONS", "AVX512")
     monkeypatch.setattr(matmul, "onednn_product", lambda *both: (calls.append(1), multiply(*both))[1])
     return calls
 
@@ -46,3 +46,19 @@ def test_any_batch_shape_works_and_the_output_may_be_changed_in_place(shape, cal
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)
     ours, theirs = (torch.autograd.grad(output.sum(), inputs) for output in (found, expected))
     torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("rows", "with_gradients", "by_onednn"),
+    [(1, False, False), (8, False, True), (8, True, False), (65, False, False)],
+)
+def test_with_avx2_it_takes_only_the_products_of_generation(
+    rows, with_gradients, by_onednn, calls, monkeypatch
+):
+    monkeypatch.setattr(matmul, "INSTRUCTIONS", "AVX2")
+    torch.manual_seed(0)
+    states, weight = torch.randn(rows, 1, 512), torch.randn(512, 512)
+    with torch.set_grad_enabled(with_gradients):
+        found = matmul.linear(states, weight)
+    assert bool(calls) == by_onednn
+    torch.testing.assert_close(found, states @ weight.T, rtol=1e-4, atol=1e-4)

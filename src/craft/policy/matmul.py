@@ -1,4 +1,7 @@
-"""Large float32 products on a CPU with AVX-512 go to oneDNN. PyTorch's default, MKL, is slower on AMD's."""
+"""Large float32 products on a CPU go to oneDNN where PyTorch's default, MKL, is slower on AMD's.
+
+With AVX-512 that is all of them. With AVX2 it is those of generation, which have few rows.
+"""
 
 from typing import Any
 
@@ -7,11 +10,10 @@ from torch import Tensor, nn
 
 from craft.policy.torch_private import onednn_product
 
-HAS_FASTER_PRODUCT = (
-    torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
-)
+INSTRUCTIONS = torch.backends.cpu.get_cpu_capability() if torch.backends.mkldnn.is_available() else None
 LARGE_WEIGHT = 1 << 18  # oneDNN takes milliseconds to prepare each new shape.
 _FEW_ROWS = 64
+_FEWEST_ROWS = 4  # Below this, either library only waits for the weights to come from memory.
 
 
 def _product(rows: Tensor, weight: Tensor) -> Tensor:
@@ -35,9 +37,15 @@ class _Product(torch.autograd.Function):
         )
 
 
+def _is_faster(rows: int) -> bool:
+    if INSTRUCTIONS == "AVX2":
+        return _FEWEST_ROWS <= rows <= _FEW_ROWS and not torch.is_grad_enabled()
+    return INSTRUCTIONS == "AVX512" and rows > 0
+
+
 def linear(states: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     in_float32 = states.dtype == weight.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-    pays = HAS_FASTER_PRODUCT and weight.numel() >= LARGE_WEIGHT and states.numel() > 0
+    pays = weight.numel() >= LARGE_WEIGHT and _is_faster(states.shape[:-1].numel())
     if not (pays and states.is_cpu and in_float32):
         return nn.functional.linear(states, weight, bias)
     output = _Product.apply(states.reshape(-1, weight.shape[1]), weight).view(*states.shape[:-1], -1)
