@@ -37,39 +37,53 @@ def common_prefix(first: TokenIds, second: TokenIds) -> int:
 
 class PrefixTree:
     def __init__(
-        self, sequences: Sequence[TokenIds], device: torch.device, read: Sequence[int] | None = None
+        self,
+        sequences: Sequence[TokenIds],
+        device: torch.device,
+        read: Sequence[int] | None = None,
+        cached: Sequence[TokenIds] = (),
     ) -> None:
-        """`read` counts the tokens at each sequence's end whose outputs are read. Other outputs are junk."""
+        """`read` counts the tokens at each sequence's end whose outputs are read. Other outputs are junk.
+
+        The row begins with the `cached` sequences, end to end. Their keys come from the model's cache, and
+        they have no inputs or outputs. With them, each sequence's last token alone may be read.
+        """
+        starts = np.cumsum([0, *map(len, cached)]).tolist()
+        self.first_computed = starts[-1]
         read = read or [len(sequence) for sequence in sequences]
         path = np.empty(0, dtype=np.int64)
         self.paths = [path] * len(sequences)
         """For each sequence, where its tokens lie in the row."""
         ids, positions = [], []
         spans: list[tuple[np.ndarray, int]] = []
-        previous, size = np.empty(0, dtype=np.int32), 0
+        previous, size = np.empty(0, dtype=np.int32), self.first_computed
         for index in prefix_order(sequences):
             sequence = sequences[index]
             shared = common_prefix(previous, sequence)
+            continues = shared == len(previous)
+            for start, known in zip(starts, cached, strict=False):
+                if (common := common_prefix(known, sequence[:-1])) > shared:
+                    path, shared, continues = np.arange(start, start + common), common, False
             added = len(sequence) - shared
             path = self.paths[index] = np.concatenate([path[:shared], np.arange(size, size + added)])
             if added:
                 ids.append(sequence[shared:])
                 positions.append(np.arange(shared, len(sequence)))
                 # A conversation's next turn lengthens its span, so its keys are copied only once.
-                goes_on = shared == len(previous) and added >= read[index] and spans
+                goes_on = continues and added >= read[index] and spans
                 spans.append((path, added + (spans.pop()[1] if goes_on else 0)))
             previous, size = sequence, size + added
         self.ids, self.positions = (
             torch.from_numpy(np.concatenate(parts)).to(device, torch.long) for parts in (ids, positions)
         )
-        self.spans = Spans(spans, device)
+        self.spans = Spans(spans, device, self.first_computed)
 
         is_read = np.zeros(size, dtype=bool)
         for path, count in zip(self.paths, read, strict=True):
             is_read[path[-count:]] = True
         ends = [(path, count - int(is_read[path[-count:]].argmax())) for path, count in spans]
-        pays = size - sum(count for _, count in ends) > FEW_POSITIONS
-        self.read_spans = Spans(ends, device) if pays else None
+        pays = len(self.ids) - sum(count for _, count in ends) > FEW_POSITIONS
+        self.read_spans = Spans(ends, device, self.first_computed) if pays else None
         """All that the last layer must compute."""
 
     def model_inputs(self) -> dict[str, Any]:

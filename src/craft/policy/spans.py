@@ -21,17 +21,20 @@ def _has_flash_kernel(query: Tensor, key: Tensor, value: Tensor) -> bool:
 
 
 class Spans:
-    def __init__(self, spans: Sequence[tuple[np.ndarray, int]], device: torch.device) -> None:
+    def __init__(
+        self, spans: Sequence[tuple[np.ndarray, int]], device: torch.device, first_computed: int = 0
+    ) -> None:
         """For each span: where its sequence lies in the row, and how many of the last tokens it has."""
+        self._first_computed = first_computed
         self._paths, self._counts = [path for path, _ in spans], [count for _, count in spans]
         self._lengths = [len(path) for path in self._paths]
         self._keys = torch.from_numpy(np.concatenate(self._paths)).to(device)
 
     @cached_property
     def rows(self) -> Tensor:
-        """Where the spans' tokens lie in the row."""
+        """Where the spans' tokens lie among the row's computed positions."""
         ends = [path[-count:] for path, count in zip(self._paths, self._counts, strict=True)]
-        return torch.from_numpy(np.concatenate(ends)).to(self._keys.device)
+        return torch.from_numpy(np.concatenate(ends) - self._first_computed).to(self._keys.device)
 
     def attend(self, query: Tensor, key: Tensor, value: Tensor, scale: float | None) -> Tensor:
         """All are [tokens, heads, width]: the spans' queries and outputs, and the row's keys and values."""

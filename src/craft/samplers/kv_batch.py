@@ -13,6 +13,7 @@ from craft.episode import TokenIds
 from craft.errors import CraftError
 from craft.policy.model import Policy
 from craft.policy.prefix_tree import PrefixTree
+from craft.samplers.finished_rows import FinishedRows
 
 SPARE_COLUMNS = 16
 
@@ -62,11 +63,17 @@ class KVBatch:
     """[rows, vocabulary]: for each row's next token."""
 
     @classmethod
-    def prefill(cls, policy: Policy, prompts: Sequence[TokenIds], device: torch.device) -> "KVBatch":
+    def prefill(
+        cls,
+        policy: Policy,
+        prompts: Sequence[TokenIds],
+        device: torch.device,
+        finished: FinishedRows | None = None,
+    ) -> "KVBatch":
         """Shared prefixes are computed once; in models that cannot do that, equal prompts are."""
         if policy.share_prefixes:
-            tree = PrefixTree(prompts, device, read=[1] * len(prompts))
-            cache = DynamicCache()
+            cached, cache = finished.take(prompts) if finished else ([], DynamicCache())
+            tree = PrefixTree(prompts, device, [1] * len(prompts), cached)
             output = policy.model.model(**tree.model_inputs(), past_key_values=cache, use_cache=True)
             paths, mask = _left_padded(tree.paths, device)
             columns = pad(paths, (0, SPARE_COLUMNS))
@@ -76,7 +83,8 @@ class KVBatch:
                     for states in (layer.keys, layer.values)
                 )
                 cache.layers[number] = _RoomyLayer(keys, values, paths.shape[1])
-            return cls(policy, cache, mask, policy.model.lm_head(output.last_hidden_state[0, paths[:, -1]]))
+            last = output.last_hidden_state[0, paths[:, -1] - tree.first_computed]
+            return cls(policy, cache, mask, policy.model.lm_head(last))
 
         distinct = {prompt.tobytes(): prompt for prompt in prompts}
         ids, mask = _left_padded(list(distinct.values()), device)

@@ -18,6 +18,7 @@ from craft.policy.model import Policy
 from craft.policy.weights import copy_adapters, copy_weights
 from craft.samplers.base import Completion, Request, Sampler, SamplerContext
 from craft.samplers.cast_weights import CastWeights
+from craft.samplers.finished_rows import FinishedRows
 from craft.samplers.kv_batch import KVBatch
 from craft.samplers.vllm_adapter import merging_rounds
 
@@ -73,6 +74,7 @@ class TransformersSampler(Sampler):
         self._batch: KVBatch | None = None
         self._cast: CastWeights | None = None
         self._may_stop: dict[int, bool] = {}
+        self._finished = FinishedRows()
 
     def why_not_ahead(self, hardware: Hardware) -> str | None:
         return "the transformers sampler shares the trainer's GPU" if hardware.on_gpu else None
@@ -86,6 +88,7 @@ class TransformersSampler(Sampler):
             self._policy = load_policy(context.source, context.model, context.dtype, trainable=with_adapters)
 
     def sync(self, policy: Policy) -> None:
+        self._finished.clear()
         self._cast = None
         if self._has_copy:
             copy = copy_adapters if merging_rounds(self._context) else copy_weights
@@ -103,6 +106,7 @@ class TransformersSampler(Sampler):
 
     def finish(self) -> None:
         self._waiting.clear()
+        self._finished.clear()
         self._rows, self._batch = [], None
 
     @torch.no_grad()
@@ -123,6 +127,8 @@ class TransformersSampler(Sampler):
                 if stopped or len(row.tokens) == row.request.max_tokens:
                     ids, values = np.array(row.tokens, np.int32), np.array(row.logp, np.float32)
                     finished.append(Completion(row.request.id, ids, values))
+                    fed = np.concatenate([row.request.prompt, ids[:-1]])
+                    self._finished.add(self._policy, self._batch.cache, index, fed)
                 else:
                     running.append(index)
             self._rows = [self._rows[index] for index in running]
@@ -144,7 +150,8 @@ class TransformersSampler(Sampler):
             self._prefill(part)
 
     def _prefill(self, requests: Sequence[Request]) -> None:
-        batch = KVBatch.prefill(self._policy, [request.prompt for request in requests], self._context.device)
+        prompts = [request.prompt for request in requests]
+        batch = KVBatch.prefill(self._policy, prompts, self._context.device, self._finished)
         self._rows += [_Row(request, np.random.default_rng(request.seed)) for request in requests]
         if self._batch is None:
             self._batch = batch
