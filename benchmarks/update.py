@@ -1,16 +1,17 @@
 """Scoring and update for one step on real ALFWorld games: ours, and SDAR's recipe written plainly.
 
     python benchmarks/update.py --data FOLDER_OF_GAMES
+    python benchmarks/update.py --data FOLDER_OF_GAMES --layers 2 --groups 2 --walks 8 --keep 12
 
-Episodes are random walks, and each response is random words of the game and then its command. The model has
-the given one's shape, with fewer layers, the vocabulary cut in proportion, and random weights.
+Episodes are random walks, and each response is random words of the game and then its command. A few turns of
+each walk are kept, drawn at random: the first turns alone would share nearly all of their prompts.
+With --layers the model has fewer layers, the vocabulary cut in proportion, and random weights.
 """
 
 import argparse
 import copy
 import math
 import random
-import time
 import timeit
 from collections.abc import Callable
 from functools import partial
@@ -20,7 +21,7 @@ from unittest import mock
 
 import numpy as np
 import torch
-from harness import Figures, in_turn, train_steps
+from harness import Figures, Meter, compare, in_turn, train_steps
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from craft.commands.console import quiet_libraries
@@ -38,7 +39,6 @@ from craft.policy.matmul import linear
 from craft.rollout.prompts import PastTurn
 from craft.seeding import derive_seed
 
-PHASES = ("old", "teacher", "reference", "credit", "update")
 SKILL_TOKENS = 950
 # As in the paper, where a mini-batch of 256 draws on 16 groups. More would flatter the sharing.
 MINI_BATCH_TURNS_A_GROUP = 16
@@ -67,7 +67,7 @@ def random_walk(experiment: Experiment, task: Task, turns: int, rng: random.Rand
         thought = " ".join(rng.choices(prompt.message.split(), k=rng.randint(35, 85)))
         response = f"<think>{thought}</think><action>{action}</action>"
         ids = np.array(tokenizer.encode(response), np.int32) % vocabulary
-        logp = np.full(len(ids), -math.log(vocabulary), np.float32)
+        logp = np.full(len(ids), np.nan, np.float32)
         teacher = prompter.with_hint(prompt, skills).ids % vocabulary
         episode.turns.append(
             Turn("", response, action, True, prompt.ids % vocabulary, ids, logp, TeacherScores(teacher))
@@ -78,10 +78,17 @@ def random_walk(experiment: Experiment, task: Task, turns: int, rng: random.Rand
 
 
 def ours(groups: list[Group], overrides: list[str]) -> Figures:
-    rollouts = Rollouts(groups, {"time/rollout": 1.0, "time/sync": 0.0})
-    with mock.patch.object(RolloutDataModule, "_training_rollouts", return_value=rollouts):
+    def played(*_: object) -> Rollouts:
+        meter.start()
+        return Rollouts(groups, {"time/rollout": 1.0, "time/sync": 0.0})
+
+    with (
+        Meter() as meter,
+        meter.over_our_phases(),
+        mock.patch.object(RolloutDataModule, "_training_rollouts", played),
+    ):
         (row,) = train_steps(*overrides)
-    return row | {"seconds": sum(row.get(f"time/{phase}", 0) for phase in PHASES)}
+    return row | meter.figures
 
 
 def with_whole_last_layer(groups: list[Group], overrides: list[str]) -> Figures:
@@ -133,15 +140,22 @@ def one_pass(model: torch.nn.Module, prompt: np.ndarray, response: np.ndarray) -
 
 
 def plain(groups: list[Group], overrides: list[str]) -> Figures:
+    with Meter() as meter:
+        norm = plain_step(groups, overrides, meter)
+    return meter.figures | {"update/grad_norm": norm}
+
+
+def plain_step(groups: list[Group], overrides: list[str], meter: Meter) -> float:
+    """Returns the mean gradient norm."""
     settings = read_settings(compose(overrides))
     method, update = build("method", settings.method, Method), settings.update
-    model = AutoModelForCausalLM.from_pretrained(settings.model.path)
+    model = AutoModelForCausalLM.from_pretrained(settings.model.path, dtype=torch.float32)
     reference = copy.deepcopy(model)
-    optimizer = torch.optim.AdamW(model.parameters(), update.lr, weight_decay=update.weight_decay)
+    optimizer = torch.optim.AdamW(model.parameters(), update.lr, weight_decay=update.weight_decay, fused=True)
     coefficients = Coefficients(1, *method.control_law.coefficients(method.control_law.initial_ema))
     turns, norms = [turn for group in groups for turn in group.turns], []
-    started = time.perf_counter()
-    with torch.no_grad():
+    meter.start()
+    with torch.no_grad(), meter.phase("scoring"):
         for turn in turns:
             turn.old_logp = one_pass(model, turn.prompt_ids, turn.token_ids).numpy()
             turn.teacher.logp = one_pass(model, turn.teacher_prompt_ids, turn.token_ids).numpy()
@@ -159,10 +173,13 @@ def plain(groups: list[Group], overrides: list[str]) -> Figures:
             terms = method.terms(tokens, coefficients).values()
             (sum(term.weight * term.values.sum() for term in terms if term.weight) / count).backward()
         norms.append(math.sqrt(sum(float(p.grad.square().sum()) for p in model.parameters())))
-        torch.nn.utils.clip_grad_norm_(model.parameters(), update.max_grad_norm)
+        torch.nn.utils.clip_grads_with_norm_(
+            model.parameters(), update.max_grad_norm, torch.tensor(norms[-1])
+        )
         optimizer.step()
         optimizer.zero_grad()
-    return {"seconds": time.perf_counter() - started, "update/grad_norm": float(np.mean(norms))}
+    meter.stop()
+    return float(np.mean(norms))
 
 
 def against_plain(groups: list[Group], overrides: list[str], repeats: int, details: bool) -> None:
@@ -170,14 +187,11 @@ def against_plain(groups: list[Group], overrides: list[str], repeats: int, detai
     if details:
         sides["whole last layer"] = partial(with_whole_last_layer, groups, overrides)
     found = in_turn(sides, repeats)
-    theirs, craft = found.pop("plain"), found["craft"]
-    for name, figures in found.items():
-        print(f"plain / {name}: {theirs['seconds'] / figures['seconds']:.2f}")
-    print(f"mean gradient norm: {theirs['update/grad_norm']:.6f} and {craft['update/grad_norm']:.6f}")
-    print(f"tokens computed: {craft['tokens/computed']:.0f} of {craft['tokens/batch']:.0f}")
-    print("craft by phase:", *(f"{phase} {craft[f'time/{phase}']:.2f} s " for phase in PHASES), flush=True)
+    compare("plain", found["plain"], found["craft"])
     if details:
-        profile_update(groups, overrides, craft["time/update"])
+        ratio = found["plain"]["cpu_seconds"] / found["whole last layer"]["cpu_seconds"]
+        print(f"plain / whole last layer: {ratio:.2f} in CPU time", flush=True)
+        profile_update(groups, overrides, found["craft"]["time/update"])
 
 
 def against_sdar(groups: list[Group], overrides: list[str], repeats: int) -> None:
@@ -197,15 +211,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct", help="or a folder")
     parser.add_argument("--data", type=Path, required=True)
-    for name, default in {"layers": 2, "groups": 2, "turns": 12, "repeats": 3}.items():
-        parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--layers", type=int, help="shrink the model to this many")
+    parser.add_argument("--groups", type=int, default=1, help="games")
+    parser.add_argument("--walks", type=int, default=4, help="episodes of each game")
+    parser.add_argument("--turns", type=int, default=12, help="the length of a walk")
+    parser.add_argument("--keep", type=int, default=1, help="the turns of each walk that are trained on")
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--against", choices=["plain", "sdar"], default="plain")
     parser.add_argument("--details", action="store_true", help="add a profile, and a side without skipping")
     parser.add_argument("overrides", nargs="*")
     options, rng = parser.parse_args(), random.Random(0)
     quiet_libraries()
-    with TemporaryDirectory() as model:
-        shrink(options.model, options.layers, Path(model))
+    with TemporaryDirectory() as folder:
+        model = folder if options.layers else options.model
+        if options.layers:
+            shrink(options.model, options.layers, Path(folder))
         overrides = ["experiment=alfworld_qwen3b", f"env.data_dir={options.data}", f"model.path={model}"]
         overrides += [
             "trainer=cpu",
@@ -219,9 +239,14 @@ def main() -> None:
         ]
         experiment = Experiment.from_config(compose(overrides))
         groups = [
-            Group(index, task, [random_walk(experiment, task, options.turns, rng) for _ in range(8)])
+            Group(
+                index, task, [random_walk(experiment, task, options.turns, rng) for _ in range(options.walks)]
+            )
             for index, task in enumerate(rng.sample(experiment.train_tasks, options.groups))
         ]
+        for episode in (episode for group in groups for episode in group.episodes):
+            kept = rng.sample(range(len(episode.turns)), min(options.keep, len(episode.turns)))
+            episode.turns = [episode.turns[index] for index in sorted(kept)]
         turns = [turn for group in groups for turn in group.turns]
         print(f"{len(turns)} turns, {torch.get_num_threads()} threads; mean tokens:", end=" ")
         for name in ("prompt_ids", "teacher_prompt_ids", "token_ids"):
