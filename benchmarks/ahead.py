@@ -33,6 +33,7 @@ from craft.commands.console import quiet_libraries
 from craft.config import compose
 from craft.envs import Environment, Observation, Play, Task
 from craft.episode import Episode
+from craft.errors import CraftError
 from craft.report.metrics import read_metrics
 
 _SERVER_ENVIRONMENT = {
@@ -132,6 +133,10 @@ def vllm_server(model: str) -> Iterator[str]:
                     sys.exit(f"The server did not start:\n{log.read()[-3000:]}")
                 time.sleep(0.5)
             yield url
+        except CraftError:
+            log.seek(0)
+            print(log.read()[-12000:], file=sys.stderr)
+            raise
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)

@@ -49,6 +49,10 @@ def test_every_fault_is_reported(check, quick, tmp_path, monkeypatch):
     assert found["data"].startswith("ok") and found["memory"].startswith("skip")
 
 
+def test_a_skipped_check_names_the_one_that_failed(check, quick, tmp_path):
+    assert "needs the model" in check(*quick, f"model.path={tmp_path}/none")["memory"]
+
+
 def test_prompts_are_measured_on_real_observations(check, tiny_model):
     shop = ["env=webshop_toy", f"model.path={tiny_model()}"]
     longest = int(re.search(r"longest (\d+)", check(*shop)["prompts"])[1])

@@ -39,6 +39,16 @@ def test_each_curve_shows_its_own_column(make_run):
         assert [(trace["x"], trace["y"]) for trace in drawn[title]] == [([1, 2], [1 + index, 2 + index])]
 
 
+def test_a_users_metric_is_drawn_and_the_model_is_named(make_run):
+    settings = {"metrics.chars._target_": "mine.Chars", "model.path": "maker/Small-1B"}
+    page = write_report(make_run(settings=settings, rows=[{"step": 1, "train/chars": 3, "val/chars/max": 9}]))
+    assert {trace["name"]: trace["y"] for trace in charts(page)["chars"]} == {
+        "train/chars": [3],
+        "val/chars/max": [9],
+    }
+    assert "maker/Small-1B" in page.read_text("utf-8").partition("</header>")[0].partition("<header")[2]
+
+
 def test_success_has_its_interval_and_headline(make_run):
     names = ("step", "val/success", "val/success_low", "val/success_high")
     rows = [dict(zip(names, row, strict=True)) for row in [(0, 0.2, 0.1, 0.3), (2, 0.6, 0.5, 0.7)]]

@@ -43,10 +43,12 @@ def straight(tmp_path_factory):
 @pytest.mark.parametrize(
     "method", [m if m in QUICK else pytest.param(m, marks=pytest.mark.slow) for m in METHODS]
 )
-def test_two_and_two_steps_equal_four(method, straight, tmp_path):
+def test_two_and_two_steps_equal_four(method, straight, tmp_path, caplog):
+    caplog.set_level("INFO", "craft")
     run(tmp_path, *smoke(method), "steps=2")
     run(tmp_path, *smoke(method), f"ckpt_path={tmp_path}/checkpoints/last.ckpt")
 
+    assert caplog.text.count("Resuming from") == caplog.text.count("last.ckpt, after step 2.") == 1
     assert same_weights(tmp_path, straight[method])
     assert untimed(metrics(tmp_path)) == untimed(metrics(straight[method]))
     assert all(records(tmp_path, step) == records(straight[method], step) for step in range(1, 5))

@@ -26,11 +26,20 @@ def assert_gradient_of(loss, model):
 
 
 @pytest.mark.parametrize(
-    "changes", [[], ["prompt.mode=chat", "update.old_logp=sampler"], ["update.importance_cap=2"]]
+    ("failures", "changes"),
+    [(0, []), (1, ["prompt.mode=chat", "update.old_logp=sampler"]), (0.5, ["update.importance_cap=2"])],
 )
-def test_guided_equals_a_plain_loop(quick, tiny_model, tmp_path, changes):
+def test_guided_equals_a_plain_loop(quick, tiny_model, tmp_path, failures, changes):
     chosen = ["method=guided", "method.weight=2", "advantage.over=episodes", "advantage.malformed_penalty=0"]
-    run(tmp_path, *quick, *BRIEF, *chosen, "rollout.group_size=6", *changes)
+    run(
+        tmp_path,
+        *quick,
+        *BRIEF,
+        *chosen,
+        "rollout.group_size=6",
+        f"method.failure_weight={failures}",
+        *changes,
+    )
     model, (batch,) = AutoModelForCausalLM.from_pretrained(tiny_model()), Spy.batches
     loss, imitated = 0, 0
     for group in batch.groups:
@@ -41,6 +50,7 @@ def test_guided_equals_a_plain_loop(quick, tiny_model, tmp_path, changes):
                 logp, entropy = plain_logp(model, turn.prompt_ids, turn.token_ids)
                 if episode.author == "student":  # The ratio is 1, and the KL term has no slope there.
                     advantage = (episode.reward - statistics.mean(own)) / (statistics.stdev(own) + 1e-6)
+                    advantage *= failures if advantage < 0 else 1
                     loss = loss - (advantage * logp + 0.001 * entropy).sum()
                 else:
                     lead = episode.reward - max(statistics.mean(rewards), statistics.mean(own))

@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from omegaconf import DictConfig
 
@@ -57,12 +57,17 @@ class Checks(DataChecks):
         self._gpu_memory, self._rehearsing = gpu_memory, rehearsing
         self._passed: set[str] = set()
 
+    def _first_lacking(self, needs: Sequence[str]) -> str | None:
+        """The check that failed, and not one that was skipped for it."""
+        lacking = next((need for need in needs if need not in self._passed), None)
+        return lacking and (self._first_lacking(_NEEDS[lacking]) or lacking)
+
     def run(self) -> Iterator[tuple[str, Verdict, str]]:
         for topic, needs in _NEEDS.items():
             try:
-                lacking = [need for need in needs if need not in self._passed]
+                cause = self._first_lacking(needs)
                 result: Result | None = (
-                    ("skip", f"needs the {lacking[0]}") if lacking else getattr(self, f"_{topic}")()
+                    ("skip", f"needs the {cause}") if cause else getattr(self, f"_{topic}")()
                 )
             except CraftError as error:
                 result = "FAIL", str(error)

@@ -48,4 +48,9 @@ def _advice(result: dict[str, Any]) -> str:
         return f"The hint helps. Train with: {shlex.join(result['overrides'])}"
     if not result["places"]:
         return f"No hint helps: teacher.hint={result['hint']} had nothing to show for these tasks."
+    if not any(figures["reward"] for figures in result["places"].values()):
+        return (
+            "No hint helps: no reply earned a reward, with the hint or without. Check with `craft play` that "
+            "a right reply earns one. If it does, try another wording of the prompt, or another teacher.hint."
+        )
     return "No hint helps by more than chance would. Try another teacher.hint, or a larger number in tasks=N."

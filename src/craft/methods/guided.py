@@ -1,4 +1,4 @@
-"""GRPO on the student's own episodes, and imitation of the better ones that it played with a hint."""
+"""The student learns from its better episodes, also from those that it played with a hint."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,7 +12,7 @@ from craft.episode import Author, Episode, Group
 from craft.methods.base import Coefficients, Memory, Term, Tokens
 from craft.methods.grpo import Grpo, required
 from craft.methods.replay import as_episode, worth_keeping
-from craft.methods.settings import Count, NonNegative, OpenShare, checked
+from craft.methods.settings import Count, NonNegative, OpenShare, Share, checked
 from craft.objectives.imitation import Record, imitation_weights
 
 
@@ -24,6 +24,7 @@ def _rewards(group: Group, author: Author) -> list[float]:
 @checked
 class Guided(Grpo):
     weight: NonNegative = 1.0
+    failure_weight: Share = 0.0
     evidence_decay: OpenShare = 0.8
     replay_after: tuple[Count, ...] = (2, 4, 8)
 
@@ -79,7 +80,8 @@ class Guided(Grpo):
         advantages = weights[episode] * torch.tensor([turn.valid for turn in group.turns])
         own = replace(group, episodes=[episode for episode in group.episodes if episode.author == "student"])
         if own.turns:
-            advantages[is_own[episode]] = super().advantages(own, settings)
+            plain = super().advantages(own, settings)
+            advantages[is_own[episode]] = plain.where(plain > 0, self.failure_weight * plain)
         return advantages
 
     def terms(self, tokens: Tokens, coefficients: Coefficients) -> dict[str, Term]:

@@ -80,8 +80,10 @@ def _band(low: Series, high: Series, index: int = 0) -> list[Trace]:
     return [outline] if steps else []
 
 
-def run_charts(metrics: dict[str, Series], headline: Headline = SUCCESS) -> list[Chart]:
-    """The charts that this run has values for, the headline's first."""
+def run_charts(
+    metrics: dict[str, Series], headline: Headline = SUCCESS, own: Sequence[str] = ()
+) -> list[Chart]:
+    """The charts that this run has values for, the headline's first. `own` names the user's metrics."""
 
     def lines(names: dict[str, str], faint: Sequence[str] = ()) -> list[Trace]:
         return [
@@ -104,6 +106,9 @@ def run_charts(metrics: dict[str, Series], headline: Headline = SUCCESS) -> list
         }
         return lines(labels, faint=[f"train/{name}", f"hinted/{name}"])
 
+    def of_user(name: str) -> list[Trace]:
+        return lines({key: key for key in sorted(metrics) if key.split("/")[1:2] == [name]})
+
     interval = _band(metrics.get("val/success_low", {}), metrics.get("val/success_high", {}))
     band = "the band is the evaluation's 95% interval" if interval else "share of episodes"
     macro = outcome("success_macro") if headline.name == "success_macro" else []
@@ -120,6 +125,7 @@ def run_charts(metrics: dict[str, Series], headline: Headline = SUCCESS) -> list
     charts = [
         outcomes.pop(headline.name),
         *outcomes.values(),
+        *(Chart(name, "your own metric", of_user(name)) for name in own),
         Chart("Reward by function", "mean in training", under("train/reward/"), wide=True),
         Chart("Reward by function", "mean in evaluation", under("val/reward/"), wide=True),
         Chart("Trust in the teacher, by skill", trust, under("teacher/trust/"), wide=True, percent=True),

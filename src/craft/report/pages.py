@@ -28,19 +28,16 @@ def write_report(run_dir: Path, out: Path | None = None) -> Path:
     """Write what the run has logged so far to `out`, by default `run_dir/report.html`. Returns the path."""
     run = load_run(run_dir)
     out = out or run_dir / "report.html"
+    own_metrics = {key.split(".")[1] for key in run.settings if key.startswith("metrics.")}
     _write_page(
         out,
         "report.html",
-        run_charts(run.metrics, run.headline),
+        run_charts(run.metrics, run.headline, sorted(own_metrics)),
         scripts=["viewer.js"],
         title=run_dir.resolve().name,
         run=run,
         findings=read_findings(run_dir),
-        choices={
-            key.removeprefix("choices."): value
-            for key, value in run.settings.items()
-            if key.startswith("choices.") and value is not None
-        },
+        choices=_choices(run),
         figures=_headline_figures(run),
         not_finite=[
             name for name, series in run.metrics.items() if not all(map(math.isfinite, series.values()))
@@ -48,6 +45,18 @@ def write_report(run_dir: Path, out: Path | None = None) -> Path:
         sample=sample_groups(run_dir / "rollouts"),
     )
     return out
+
+
+def _choices(run: Run) -> dict[str, object]:
+    """The model goes by its folder's or its hub name, as `model.path` may have replaced the group's."""
+    chosen = {
+        key.removeprefix("choices."): value
+        for key, value in run.settings.items()
+        if key.startswith("choices.") and value is not None
+    }
+    if (path := str(run.settings.get("model.path", ""))) and not path.endswith("demo/model"):
+        chosen["model"] = "/".join(path.split("/")[-2:])
+    return chosen
 
 
 def write_comparison(comparison: Comparison, out: Path) -> None:

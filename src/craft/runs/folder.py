@@ -158,6 +158,8 @@ class RunFolder:
         begun, self._begun, self.start_step = self._begun, True, step
         if not self.is_ours:
             return
+        if step and not begun:
+            log.info("Resuming from %s, after step %d.", self.resume_from, step)
         earlier = self._resumed_folder()
         if not (begun or self.last_checkpoint.exists() or earlier == self.path):
             self._set_aside()
