@@ -123,6 +123,7 @@ def vllm_server(model: str) -> Iterator[str]:
     command = [sys.executable, "-m", "vllm.entrypoints.openai.api_server", f"--model={model}"]
     command += ["--host=127.0.0.1", f"--port={port}", "--logprobs-mode=processed_logprobs"]
     command += ["--dtype=float32", "--enforce-eager", "--gpu-memory-utilization=0.2"]
+    command += ["--no-enable-chunked-prefill"]  # On a CPU, a seeded prompt that is split kills the engine.
     url, environment = f"http://127.0.0.1:{port}", os.environ | _SERVER_ENVIRONMENT
     with TemporaryFile("w+") as log:
         process = subprocess.Popen(command, env=environment, stdout=log, stderr=log, start_new_session=True)
@@ -135,7 +136,7 @@ def vllm_server(model: str) -> Iterator[str]:
             yield url
         except CraftError:
             log.seek(0)
-            print(log.read()[-12000:], file=sys.stderr)
+            print(*(line for line in log if "(APIServer" not in line), sep="", file=sys.stderr)
             raise
         finally:
             with suppress(ProcessLookupError):
