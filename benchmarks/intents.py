@@ -40,7 +40,6 @@ SETTINGS = [
 ]
 ROWS = {
     "guided": ["method=guided", "kl_weight=0"],
-    "guided_once": ["method=guided", "kl_weight=0", "method.replay_after=[]"],
     "sft": ["method=sft"],
     "sft_accepted": ["method=sft", "method.only_successes=true"],
     "sft_then_grpo": ["method=grpo"],
@@ -73,22 +72,18 @@ def read_rows(path: Path, wrong_share: float = 0.0) -> list[dict[str, str]]:
     ]
 
 
-def success(
-    task: Environment, row: str, folder: Path, overrides: list[str], steps: int, examples: Environment
-) -> float:
-    """On held-out tasks, after `steps`. Fine-tuning before GRPO is done on `examples`."""
-
+def success(task: Environment, row: str, folder: Path, overrides: list[str]) -> float:
     def figures() -> dict[int, float]:
         path = folder / "metrics.csv"
         return read_metrics(path).get("val/success", {}) if path.exists() else {}
 
     if not figures():
         shutil.rmtree(folder, ignore_errors=True)
-        chosen = [*SETTINGS, *overrides, *ROWS[row], f"steps={steps}"]
+        chosen = [*SETTINGS, *overrides, *ROWS[row], f"steps={STEPS}"]
         if row == "sft_then_grpo":  # The second half draws other rows than the first.
-            half = [*SETTINGS, *overrides, f"steps={steps // 2}"]
+            half = [*SETTINGS, *overrides, f"steps={STEPS // 2}"]
             first = craft.train(
-                *half, "method=sft", "evaluation.max_tasks=1", f"run_dir={folder}/sft", env=examples
+                *half, "method=sft", "evaluation.max_tasks=1", f"run_dir={folder}/sft", env=task
             )
             command(["export", f"ckpt_path={first.last_checkpoint}", f"out={folder}/sft/model"])
             seed = 1000 + int(folder.name)
@@ -135,7 +130,7 @@ def main() -> None:
         for row in options.rows:
             place = options.out / f"{options.domain}_{wrong:g}_{row}"
             found = [
-                success(task, row, place / str(seed), [f"seed={seed}", *options.set], STEPS, task)
+                success(task, row, place / str(seed), [f"seed={seed}", *options.set])
                 for seed in options.seeds
             ]
             print(
