@@ -145,10 +145,10 @@ def test_a_damaged_index_is_rebuilt(folder, passages, pattern, harm):
     path = folder / "wiki-18.jsonl"
     search(path, "france")
     victim = next(Corpus([path]).folder.glob(pattern))
-    if harm == "delete":
-        victim.unlink()
-    else:
-        victim.write_bytes(b"\xff" * victim.stat().st_size * (harm == "overwrite"))
+    size = victim.stat().st_size
+    victim.unlink()  # tantivy's threads may still have it mapped, and a cut in place would kill the process.
+    if harm != "delete":
+        victim.write_bytes(b"\xff" * size * (harm == "overwrite"))
     assert search(path, "france") == [passages[0]]
 
 
