@@ -22,28 +22,7 @@ class Grpo(Method):
     """GRPO's loss: PPO's clipped policy loss, an entropy bonus and a KL penalty.
 
     The arguments are the keys of `method=grpo`, which docs/reference/keys.md explains. Most new methods
-    subclass it, and add a term to those of `super().terms(...)`.
-
-    Example:
-        import craft
-        from craft.methods import Grpo, Term, checked
-
-
-        @checked
-        class Nudge(Grpo):
-            weight: float = 0.01
-
-            @property
-            def needs_teacher(self):
-                return True
-
-            def terms(self, tokens, coefficients):
-                preferred = tokens.teacher > tokens.old
-                nudge = Term(self.weight, -tokens.logp * preferred)
-                return super().terms(tokens, coefficients) | {"loss/nudge": nudge}
-
-
-        craft.train("experiment=smoke", "steps=1", method=Nudge(weight=0.02))
+    subclass it, and add a term to those of `super().terms(...)`. examples/method is one to copy.
     """
 
     policy_weight: NonNegative = 1.0
