@@ -3,11 +3,14 @@
 import random
 
 import pytest
+import torch
 from support import metrics, run
+from torch import nn
 from transformers import AutoModelForCausalLM
 
 from craft.config import compose
 from craft.demo.lessons import lessons
+from craft.demo.muon import Muon
 from craft.demo.warm_start import warm_start
 from craft.envs.alfworld.household import Household
 from craft.envs.alfworld.household.expert import Expert
@@ -57,6 +60,21 @@ def test_the_warm_start_writes_a_model_and_repeats_itself(tmp_path):
     first, second = ((tmp_path / name / "model.safetensors").read_bytes() for name in "ab")
     assert first == second
     assert AutoModelForCausalLM.from_pretrained(tmp_path / "a").lm_head.weight.isfinite().all()
+
+
+@pytest.mark.parametrize("shape", [(6, 10), (10, 6)])
+def test_muon_steps_along_the_gradient_with_its_singular_values_near_one(shape):
+    torch.manual_seed(0)
+    gradient, layers = torch.randn(shape), nn.ModuleDict({"layers": nn.Sequential(nn.Linear(*shape[::-1]))})
+    matrix, bias = layers.parameters()
+    matrix.data.zero_()
+    matrix.grad, bias.grad = gradient.clone(), torch.ones_like(bias)
+    Muon(100).on_before_optimizer_step(None, nn.Sequential(layers), torch.optim.AdamW(layers.parameters()))
+
+    left, _, right = torch.linalg.svd(gradient, full_matrices=False)
+    step = -left.T @ matrix.detach() @ right.T / (0.2 * 4e-3 / 50 * 10**0.5)
+    torch.testing.assert_close(step, torch.eye(6), rtol=0.35, atol=1e-4)
+    assert matrix.grad is None and bias.grad is not None
 
 
 @pytest.mark.slow
