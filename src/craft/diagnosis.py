@@ -18,6 +18,7 @@ PATIENCE = 5
 SAMPLER_GAP = 0.1
 """Rounding in bfloat16 leaves a mean gap near 0.01."""
 _SOLVED = 0.9
+_HIGHEST_LR, _NARROWEST_PRETRAINED = 1e-4, 512
 _ENOUGH_SIBLINGS, _ENOUGH_HINTED = 150, 48
 
 
@@ -32,8 +33,21 @@ def cut_games(experiment: Experiment) -> Iterator[Finding]:
         )
 
 
+def _high_learning_rate(experiment: Experiment) -> Iterator[Finding]:
+    """It is most often the demo's, which a run inherits if it names no experiment."""
+    lr, adapters = experiment.settings.update.lr, experiment.settings.model.lora.rank
+    width = getattr(experiment.source.config, "hidden_size", 0)
+    if lr > _HIGHEST_LR and width >= _NARROWEST_PRETRAINED and not adapters:
+        yield Finding(
+            "learning_rate_high",
+            f"update.lr={lr:g} on all the weights can ruin a pretrained model in a few steps. Lower it, or "
+            "start from experiment=own_task. A run that names no experiment may get the demo's rate.",
+            "update.lr",
+        )
+
+
 def before_training(experiment: Experiment) -> list[Finding]:
-    settings, found = experiment.settings, list(cut_games(experiment))
+    settings, found = experiment.settings, [*cut_games(experiment), *_high_learning_rate(experiment)]
     trained = {(task.id, task.text) for task in experiment.train_tasks}
     if shared := sum((task.id, task.text) in trained for task in experiment.val_tasks):
         key = "env.test" if isinstance(experiment.env, Prompts | Agent) else "evaluation.split"
@@ -140,7 +154,7 @@ def during_training(history: Sequence[Signs], experiment: Experiment) -> Iterato
         )
     if experiment.method.other_author == "script":
         return
-    yield from _entropy(history)
+    yield from _entropy(history, "mu_min and mu_max" if experiment.method.control_law else "kl_weight")
     teacher = experiment.settings.teacher
     if teacher.hint != "none" or teacher.weights == "model":  # Else it is not meant to know more.
         yield from _teacher(history)
@@ -150,7 +164,7 @@ def during_training(history: Sequence[Signs], experiment: Experiment) -> Iterato
         yield from _replies(recent, experiment)
 
 
-def _entropy(history: Sequence[Signs]) -> Iterator[Finding]:
+def _entropy(history: Sequence[Signs], kl_keys: str) -> Iterator[Finding]:
     if not (entropies := [signs.entropy for signs in history if signs.entropy is not None]):
         return
     first, last, recent = entropies[0], entropies[-1], history[-PATIENCE:]
@@ -158,7 +172,7 @@ def _entropy(history: Sequence[Signs]) -> Iterator[Finding]:
         yield Finding(
             "entropy_explodes",
             f"The entropy has risen from {first:.2g} to {last:.2g} nats a token, so the replies are turning "
-            "into noise. Set method.entropy_weight=0, raise kl_weight, or lower update.lr.",
+            f"into noise. Set method.entropy_weight=0, raise {kl_keys}, or lower update.lr.",
             "method.entropy_weight",
         )
     stuck = (
@@ -168,7 +182,7 @@ def _entropy(history: Sequence[Signs]) -> Iterator[Finding]:
         yield Finding(
             "entropy_collapses",
             f"The entropy has fallen from {first:.2g} to {last:.2g} nats a token before the tasks were "
-            "solved, so the model tries nothing new. Lower update.lr, or raise kl_weight.",
+            f"solved, so the model tries nothing new. Lower update.lr, or raise {kl_keys}.",
             "update.lr",
         )
 

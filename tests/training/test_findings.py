@@ -8,8 +8,11 @@ import pytest
 from support import Parity, metrics, records
 
 import craft
+from craft.config import compose
+from craft.diagnosis import before_training
 from craft.envs import Action, Observation, Prompts, Task
 from craft.errors import CraftError
+from craft.experiment import Experiment
 
 ROWS = [{"prompt": f"go to shelf {number}", "answer": "1"} for number in range(8)]
 SMALL = ["steps=5", "rollout.tasks_per_step=2", "rollout.group_size=2", "rollout.max_response_tokens=2"]
@@ -139,6 +142,29 @@ class Sharpen(lightning.Callback):
 
 def test_entropy_that_collapses_before_success(train):
     assert train(Prompts(ROWS, reward=never), callbacks=[Sharpen()])["entropy_collapses"] == 4
+
+
+def test_advice_on_the_kl_names_the_keys_that_the_method_obeys(train, tmp_path):
+    settings = ["method=craft", "teacher.hint=sibling", "steps=4"]
+    assert "entropy_collapses" in train(Prompts(ROWS, reward=never), *settings, callbacks=[Sharpen()])
+    said = (tmp_path / "warnings.json").read_text()
+    assert "raise mu_min and mu_max" in said and "kl_weight" not in said
+
+
+@pytest.mark.parametrize(
+    ("width", "override", "warns"),
+    [
+        (512, "seed=0", True),
+        (128, "seed=0", False),
+        (512, "update.lr=1e-4", False),
+        (512, "model.lora.rank=2", False),
+    ],
+)
+def test_a_wide_model_that_inherits_the_demos_rate(tiny_model, width, override, warns):
+    config = compose(
+        ["method=grpo", "env.train_games=8", f"model.path={tiny_model(hidden_size=width)}", override]
+    )
+    assert [found.name for found in before_training(Experiment(config))] == ["learning_rate_high"] * warns
 
 
 class Skew(lightning.Callback):
