@@ -1,4 +1,5 @@
 import functools
+import gc
 import os
 import re
 import subprocess
@@ -26,6 +27,18 @@ os.environ.update(
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 pytest_plugins = ["command_fixtures", "method_fixtures"]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The imports make millions of objects that live on, and the collector need never look at them."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.set_threshold(20_000)
+        gc.enable()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -2,6 +2,8 @@
 
 import io
 import re
+from copy import deepcopy
+from functools import lru_cache
 from pathlib import Path
 
 import yaml
@@ -9,7 +11,7 @@ from hydra._internal.core_plugins import file_config_source
 from hydra._internal.sources_registry import SourcesRegistry
 from hydra.errors import ConfigCompositionException
 from hydra.plugins.config_source import ConfigResult
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from craft.errors import CraftError
@@ -28,7 +30,7 @@ class FileConfigSource(file_config_source.FileConfigSource):
         # Of this kind of exception, `hydra.main` prints the message and no traceback.
         try:
             text = read_yaml_text(path)
-            header, config = {"package": _package(text, path)}, OmegaConf.load(io.StringIO(text))
+            header, config = {"package": _package(text, path)}, deepcopy(_parsed(text))
         except CraftError as error:
             raise ConfigCompositionException(str(error)) from None
         except RecursionError:
@@ -36,6 +38,12 @@ class FileConfigSource(file_config_source.FileConfigSource):
         except (yaml.YAMLError, OmegaConfBaseException, OSError, ValueError, LookupError, TypeError) as error:
             raise ConfigCompositionException(yaml_fault(path, error)) from None
         return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", config, header)
+
+
+@lru_cache(maxsize=256)
+def _parsed(text: str) -> DictConfig | ListConfig:
+    """Hydra reads the same files for every composition, and copying is several times faster than parsing."""
+    return OmegaConf.load(io.StringIO(text))
 
 
 def _package(text: str, path: Path) -> str | None:
