@@ -72,25 +72,40 @@ def read_rows(path: Path, wrong_share: float = 0.0) -> list[dict[str, str]]:
     ]
 
 
-def success(task: Environment, row: str, folder: Path, overrides: list[str]) -> float:
+def success(
+    task: Environment,
+    settings: list[str],
+    seed: int,
+    folder: Path,
+    warm_start: tuple[Environment, list[str]] | None = None,
+) -> float:
+    """Held-out success at the end of a run. `warm_start` is the task and overrides of an sft run first."""
+
     def figures() -> dict[int, float]:
         path = folder / "metrics.csv"
         return read_metrics(path).get("val/success", {}) if path.exists() else {}
 
     if not figures():
         shutil.rmtree(folder, ignore_errors=True)
-        chosen = [*SETTINGS, *overrides, *ROWS[row], f"steps={STEPS}"]
-        if row == "sft_then_grpo":  # The second half draws other rows than the first.
-            half = [*SETTINGS, *overrides, f"steps={STEPS // 2}"]
-            first = craft.train(
-                *half, "method=sft", "evaluation.max_tasks=1", f"run_dir={folder}/sft", env=task
-            )
-            command(["export", f"ckpt_path={first.last_checkpoint}", f"out={folder}/sft/model"])
-            seed = 1000 + int(folder.name)
-            chosen = [*half, "method=grpo", f"model.path={folder}/sft/model", f"seed={seed}"]
+        chosen, model = [*SETTINGS, *settings, f"seed={seed}"], folder / "sft" / "model"
+        if warm_start:
+            first_task, overrides = warm_start
+            first = craft.train(*chosen, *overrides, "method=sft", f"run_dir={folder}/sft", env=first_task)
+            command(["export", f"ckpt_path={first.last_checkpoint}", f"out={model}"])
+            shutil.rmtree(first.last_checkpoint.parent)
+            chosen += [f"model.path={model}", f"seed={1000 + seed}"]  # So that it draws other rows.
         craft.train(*chosen, "callbacks.checkpoints=null", f"run_dir={folder}", env=task)
-        shutil.rmtree(folder / "sft", ignore_errors=True)
+        shutil.rmtree(model, ignore_errors=True)
     return figures()[max(figures())]
+
+
+def add_options(parser: argparse.ArgumentParser, rows: list[str]) -> None:
+    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--domain", default="travel")
+    parser.add_argument("--rows", nargs="+", choices=rows, default=rows)
+    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
+    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE")
 
 
 def try_hints(rows: list[dict[str, str]], out: Path) -> None:
@@ -110,13 +125,8 @@ def try_hints(rows: list[dict[str, str]], out: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--data", type=Path, required=True)
-    parser.add_argument("--out", type=Path, required=True)
-    parser.add_argument("--domain", default="travel")
-    parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
+    add_options(parser, list(ROWS))
     parser.add_argument("--wrong", nargs="+", type=float, default=[0.0, 0.5], help="shares of wrong hints")
-    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
-    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE")
     parser.add_argument("--hints", action="store_true", help="only run `craft hints`")
     options = parser.parse_args()
     quiet_libraries()
@@ -129,10 +139,9 @@ def main() -> None:
         task = craft.envs.Prompts(train, test, reward=correct)
         for row in options.rows:
             place = options.out / f"{options.domain}_{wrong:g}_{row}"
-            found = [
-                success(task, row, place / str(seed), [f"seed={seed}", *options.set])
-                for seed in options.seeds
-            ]
+            warm_start = (task, ["evaluation.max_tasks=1"]) if row == "sft_then_grpo" else None
+            settings = [*ROWS[row], f"steps={STEPS // 2 if warm_start else STEPS}", *options.set]
+            found = [success(task, settings, seed, place / str(seed), warm_start) for seed in options.seeds]
             print(
                 f"{options.domain}, {wrong:.0%} wrong, {row}:",
                 *(f"{value:.1%}" for value in found),
