@@ -26,14 +26,15 @@ os.environ.update(
 )
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-pytest_plugins = ["command_fixtures", "method_fixtures"]
-
 
 @pytest.hookimpl(wrapper=True)
-def pytest_collection():
-    """The imports make millions of objects that live on, and the collector need never look at them."""
+def pytest_collection(session):
+    """The imports take seconds. They make millions of objects that the collector need never look at."""
     gc.disable()
     try:
+        if not session.config.pluginmanager.has_plugin("dsession"):  # xdist's controller runs no test.
+            for name in ("command_fixtures", "method_fixtures"):
+                session.config.pluginmanager.import_plugin(name)
         return (yield)
     finally:
         gc.freeze()

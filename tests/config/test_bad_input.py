@@ -90,7 +90,7 @@ def test_foreign_checkpoints(kind, tmp_path):
         ("steps=0", "steps=0"),
         ("method=crafty", "method/crafty"),
         ("steps=[", "["),
-        ("env.train_games=-4", "env.train_games=-4"),
+        pytest.param("env.train_games=-4", "env.train_games=-4", marks=pytest.mark.slow),  # It imports torch.
     ],
 )
 def test_the_command_exits_with_a_message_and_no_traceback(override, named, tmp_path):

@@ -9,8 +9,18 @@ from support import checkpoint, metrics, records, run, same_weights, untimed
 from craft.errors import CraftError
 
 # The other methods resume in learning/test_every_method.py, which is slow.
-QUICK = ["adaptive_cringe", "craft", "grpo", "sdar"]
-METHODS = [*QUICK, "grpo_opsd", "opsd", "rlsd", "skill_grpo", "skill_sd", "token_cringe"]
+QUICK = ["craft", "sdar"]
+METHODS = [
+    *QUICK,
+    "adaptive_cringe",
+    "grpo",
+    "grpo_opsd",
+    "opsd",
+    "rlsd",
+    "skill_grpo",
+    "skill_sd",
+    "token_cringe",
+]
 # So that the controller moves within four steps.
 EARLY = {
     "craft": ["method.craft.warmup_steps=0", "method.craft.ema_decay=0.5"],
