@@ -4,7 +4,7 @@
 
 FOLDER is that of intents.py. The prompt does not list the topics, and each task has numbers of its own.
 Each topic has a pair of worked episodes. A task's hint is the pair whose words are most like its message.
-So a hint never gives the final reply, and is often of the wrong topic. Finished runs are not run again.
+So a hint does not give the final reply, and is often of the wrong topic. Finished runs are not run again.
 """
 
 import argparse
