@@ -4,6 +4,7 @@ import gc
 import io
 import json
 import threading
+import time
 
 import psutil
 import pytest
@@ -77,16 +78,27 @@ def test_hints_and_the_audit_replay_an_agent(training, craft, tmp_path):
     assert len(json.loads((tmp_path / "audit.json").read_text())["tokens"]) == 2
 
 
+def alive():
+    gc.collect()
+    ours = [item for item in gc.get_objects() if type(item) in (Session, Exchange)]
+    sockets = [(each.laddr, each.raddr) for each in psutil.Process().net_connections()]
+    return {*ours, *sockets, *threading.enumerate()}
+
+
 @pytest.mark.slow
 def test_sockets_threads_and_objects_do_not_pile_up(training, tmp_path):
-    held = []
+    found = {}
 
-    class Count(Callback):
+    class Look(Callback):
         def on_train_batch_end(self, trainer, *_):
-            if trainer.global_step in (1, 4):
-                gc.collect()
-                ours = sum(type(item) in (Session, Exchange) for item in gc.get_objects())
-                held.append((len(psutil.Process().net_connections()), threading.active_count(), ours))
+            if trainer.global_step == 1:
+                found["at first"] = alive()
+            elif trainer.global_step == 4:
+                # A rollout tells its threads to end but does not wait for them, since one may hang.
+                deadline = time.monotonic() + 30
+                while alive() - found["at first"] and time.monotonic() < deadline:
+                    time.sleep(0.1)
+                found["new"] = alive() - found["at first"]
 
-    library.train(*training, TWICE, "steps=4", f"run_dir={tmp_path}", callbacks=[Count()])
-    assert all(last <= first + 4 for first, last in zip(*held, strict=True))
+    library.train(*training, TWICE, "steps=4", f"run_dir={tmp_path}", callbacks=[Look()])
+    assert found["new"] == set()
