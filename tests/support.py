@@ -6,6 +6,8 @@ import os
 import socket
 import subprocess
 import sys
+from collections import deque
+from contextlib import suppress
 from pathlib import Path
 
 import lightning
@@ -211,10 +213,17 @@ def launch(folder, *overrides, **options):
     return finish(start(*overrides, f"run_dir={folder}", **options))
 
 
+# Below the ports that the system hands out, and apart from the other worker's: a child binds its port late.
+_PORTS = deque(20_000 + os.getpid() % 97 * 100 + n for n in range(100))
+
+
 def free_port():
-    with socket.socket() as listener:
-        listener.bind(("127.0.0.1", 0))
-        return listener.getsockname()[1]
+    for _ in range(len(_PORTS)):
+        _PORTS.rotate()
+        with suppress(OSError), socket.socket() as trial:
+            trial.bind(("127.0.0.1", _PORTS[0]))
+            return _PORTS[0]
+    raise OSError(f"The ports from {min(_PORTS)} to {max(_PORTS)} are all in use.")
 
 
 def metrics(folder):

@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import signal
@@ -109,9 +110,11 @@ def longest_step(folder):
 
 @pytest.mark.slow
 def test_the_bound_holds_for_a_run_whose_every_turn_is_at_full_length(
-    craft, tiny_model, tmp_path, monkeypatch
+    craft, tiny_model, tmp_path, monkeypatch, request
 ):
     """Its episodes have more turns than the rehearsal's, so the bound is scaled. Seconds are the CPU's."""
+    gc.disable()  # Collecting what other tests left can take as long as one of these steps.
+    request.addfinalizer(gc.enable)
     monkeypatch.setattr("time.perf_counter", time.process_time)
     settings = ["experiment=smoke", f"model.path={tiny_model()}", "method=grpo", *SMALL, "~env"]
     settings += ["+env={_target_:mishaps.Endless}", "prompt.history=0", "rollout.max_turns=8"]

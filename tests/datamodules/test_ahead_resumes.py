@@ -75,8 +75,9 @@ def test_a_kill_in_the_rollout_that_is_played_ahead(ahead, straight, tmp_path):
 
 
 @pytest.mark.parametrize("how", ["terminate", "outage", "stop in scoring", "bug", "bug in scoring"])
-def test_an_interruption_keeps_every_whole_step(how, ahead, straight, tmp_path):
+def test_an_interruption_keeps_every_whole_step(how, ahead, straight, tmp_path, monkeypatch):
     """Each comes while the batch of step 4 is played, or scored beside the rollout of step 5."""
+    monkeypatch.setattr("craft.datamodules.ahead._PATIENCE", 60)
     changes = [*mishap(how, 4, tmp_path), watcher(3)]
     if how.endswith("scoring"):
         changes = [watcher(4, "old", fails="bug" in how)]

@@ -83,11 +83,20 @@ def server():
         ("other weights", "no longer holds this step's weights", True),
     ],
 )
-def test_a_bad_server_is_named(fault, message, started, server, quick, tmp_path):
-    server.fault = fault
+def test_a_bad_server_is_named(fault, message, started, server, quick, tmp_path, monkeypatch):
+    server.fault, submit = fault, VllmServerSampler.submit
+
+    def submit_impatiently(self, requests):
+        """Only from here on, so that a pause during start-up is no fault."""
+        assert self._servers[0]._timeout in (30, 0.5)
+        self._servers[0]._timeout = 0.5
+        submit(self, requests)
+
+    if fault == "slow":
+        monkeypatch.setattr(VllmServerSampler, "submit", submit_impatiently)
     sampler = ["sampler=vllm_server", f"sampler.urls=['http://127.0.0.1:{server.server_port}']"]
     with pytest.raises(CraftError, match=message):
-        run(tmp_path / "run", *quick, *sampler, f"sampler.timeout={0.5 if fault == 'slow' else 30}")
+        run(tmp_path / "run", *quick, *sampler, "sampler.timeout=30")
     assert checkpoint(tmp_path / "run")["global_step"] == 0 if started else not (tmp_path / "run").exists()
 
 

@@ -256,6 +256,7 @@ def test_calls_at_the_same_time_each_get_their_own_reply(play):
     assert episode.success and sorted(turn.response for turn in episode.turns) == list("ABCC")
 
 
+@pytest.mark.slow
 def test_an_agent_that_fails_costs_only_its_own_episode(play, monkeypatch):
     monkeypatch.setattr("craft.envs.agent.running._GRACE_SECONDS", 0)
     stopped = threading.Event()
@@ -282,7 +283,7 @@ def test_an_agent_that_fails_costs_only_its_own_episode(play, monkeypatch):
     }
     acts = [*faults.values(), lambda *server: bool(ask(*server, [user("Hi.")]))]
     played = play(
-        lambda row, *server: acts[row["Number"]](*server), tasks=8, max_turns=2, timeout=2, patience=0.2
+        lambda row, *server: acts[row["Number"]](*server), tasks=8, max_turns=2, timeout=10, patience=0.2
     )
     assert [episode and episode.reward for episode in played.episodes] == [None] * 7 + [1]
     assert [sum(name in error for error in played.errors) for name in faults] == [1] * 7

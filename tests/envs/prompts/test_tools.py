@@ -7,7 +7,6 @@ import signal
 import sqlite3
 import sys
 import threading
-import time
 from dataclasses import replace
 from functools import partial, update_wrapper
 
@@ -116,16 +115,18 @@ def test_a_result_is_what_the_tool_returned_then(results):
 def test_a_tool_that_hangs_times_out(results, threads):
     released = threading.Event()
     calls = call("act"), call("waiting", seconds=999)
-    late = results([tool_of(released.wait), waiting], *calls, tool_timeout=0.02, tool_threads=threads)
+    tools = [tool_of(lambda: released.wait(30)), waiting]
+    late = results(tools, *calls, tool_timeout=0.02, tool_threads=threads)
     released.set()
     assert late == [f"{{'error': '{name} did not answer within 0.02 s.'}}" for name in ("act", "waiting")]
 
 
 def test_a_time_limit_does_not_outlive_its_call(results):
     before = signal.getsignal(signal.SIGURG)
-    assert results(scale, call("scale", number=1), tool_timeout=0.05, tool_threads=0) == ["2"]
-    time.sleep(0.1)
+    assert results(scale, call("scale", number=1), tool_timeout=600, tool_threads=0) == ["2"]
     assert signal.getsignal(signal.SIGURG) == before
+    timers = [thread for thread in threading.enumerate() if isinstance(thread, threading.Timer)]
+    assert all(timer.finished.is_set() for timer in timers if timer.interval == 600)
 
 
 def test_only_the_first_calls_are_made(results):

@@ -152,6 +152,9 @@ def test_a_lasting_fault_stops_the_run_after_bounded_retries(folder, serve, name
     for _ in range(2):
         with pytest.raises(EnvironmentUnavailable, match=message):
             look_up(env, "x")
+        deadline = time.monotonic() + 20  # The client may give up before the server has read its request.
+        while len(failed) < 3 and time.monotonic() < deadline:
+            time.sleep(0.01)
         assert len(failed) == 3
 
 
