@@ -39,6 +39,7 @@ ROWS = [
     *("gigpo", "rloo", "dr_grpo", "gspo", "dapo"),
 ]
 _PANELS = {"right": "Right", "half": "Half-wrong", "wrong": "Wrong"}
+_COLOURS = {"grpo": "C7", "vetted": "C0", "guided": "C4", "distill": "C1", "craft": "C2"}
 _QUIET = ["evaluation.every=0", "evaluation.before_training=false", "evaluation.with_skills=false"]
 _QUIET += [f"callbacks.{name}=null" for name in ("checkpoints", "records", "progress", "report")]
 _QUIET += ["+callbacks.cpu._target_=__main__.CpuSeconds"]
@@ -92,9 +93,9 @@ def plot(curves: dict[str, np.ndarray], path: Path) -> None:
 
     figure, panels = pyplot.subplots(1, 3, figsize=(10, 3), sharey=True, layout="constrained")
     for panel, (skills, title) in zip(panels, _PANELS.items(), strict=True):
-        for number, method in enumerate(("grpo", "vetted", "distill", "craft")):
+        for method, colour in _COLOURS.items():
             if (runs := curves.get(f"{method}/{skills}", curves.get(method))) is not None:
-                steps, colour = range(1, STEPS + 1), f"C{(7, 0, 1, 2)[number]}"
+                steps = range(1, STEPS + 1)
                 panel.plot(steps, runs.mean(0), color=colour, label=method)
                 panel.fill_between(steps, runs.min(0), runs.max(0), color=colour, alpha=0.12, linewidth=0)
         panel.set(title=f"{title} skills", xlabel="step", xticks=range(2, STEPS + 1, 2), ylim=(0, 100))

@@ -91,6 +91,8 @@ def test_another_machine_is_planned_without_its_gpus_data_or_weights(check, tiny
     found = check(*plan, "--gpu-memory", "24", "trainer.num_nodes=8")
     assert "8 x 8 GPU, strategy fsdp, passes in bfloat16" in found["hardware"]
     assert found["memory"].startswith("ok update.offload=none")
+    ram = re.findall(r"(?m)^ *\w+ +(?:[\d.]+|-) +([\d.]+)", found["memory"])
+    assert f"Each node needs {max(map(float, ram))} GiB of RAM" in found["memory"]
     assert re.match(r"(?s)FAIL.*update needs.*Try ", check(*plan, "--gpu-memory", "1")["memory"])
     assert "has no weights" in check(*plan)["model"]
 

@@ -203,6 +203,9 @@ class Checks(DataChecks):
             listed = ", ".join(f"{name} {size / GIB:.1f}" for name, size in parts if size >= GIB / 20)
             need = f"{fit.phases[phase] / GIB:.1f}" if parts else "-"
             lines.append(f"{phase:<10} {need:>8} {host / GIB:9.1f}  {listed}".rstrip())
+        if capacity.host is None:
+            most = max(fit.estimate.host.values())
+            lines.append(f"Each node needs {_gib(most)} of RAM. Check that the planned machine has it.")
         if not problem:
             return "ok", "\n".join(lines)
         rehearsal_tells = self._rehearsing and not fit.is_hopeless
