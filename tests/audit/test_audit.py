@@ -102,7 +102,7 @@ def test_a_checkpoint_is_audited_with_its_weights_and_needs_no_skills(game, craf
     chat = [{"role": "user", "content": ("one", "two")[row["turn"]]}]
     prompt = tokenizer.apply_chat_template(chat, add_generation_prompt=True)["input_ids"]
     trained = support.plain_logp(module.policy.model, prompt, [row["token_id"]])[0].exp()
-    assert row["probability"] == pytest.approx(float(trained), rel=1e-3)
+    assert row["probability"] == pytest.approx(trained.item(), rel=1e-3)
 
 
 def test_what_cannot_be_audited_is_refused(game, refusal, tmp_path):

@@ -196,6 +196,6 @@ def test_with_adapters_the_reference_is_the_initial_model(quick, tiny_model, tmp
 
 @pytest.mark.parametrize("architecture", ["gpt2", "gemma2"])
 def test_a_model_that_cannot_share_trains_and_says_so(architecture, quick, tiny_model, tmp_path, caplog):
-    run(tmp_path, *quick, f"model.path={tiny_model(architecture)}", "steps=2")
+    run(tmp_path, *quick, *ONE_STEP, f"model.path={tiny_model(architecture)}", "steps=2")
     assert f"it is a {architecture} model" in caplog.text
     assert metrics(tmp_path)[2]["sampler/logp_gap_max"] < 1e-4

@@ -9,9 +9,10 @@ from support import checkpoint, metrics, records, run, same_weights, untimed
 from craft.errors import CraftError
 
 # The other methods resume in learning/test_every_method.py, which is slow.
-QUICK = ["craft", "sdar"]
+QUICK = ["craft"]
 METHODS = [
     *QUICK,
+    "sdar",
     "adaptive_cringe",
     "grpo",
     "grpo_opsd",
@@ -135,6 +136,7 @@ def test_another_run_is_refused_by_name_and_nothing_is_lost(change, message, str
 
 def test_warm_up_and_adapters_resume(quick, tmp_path):
     settings = [*quick, "model.lora.rank=2", "update.warmup_fraction=1", "callbacks.checkpoints.keep_every=2"]
+    settings += ["evaluation.max_tasks=1"]
     run(tmp_path / "straight", *settings)
     run(tmp_path / "resumed", *settings, f"ckpt_path={tmp_path}/straight/checkpoints/step_000002.ckpt")
     assert same_weights(tmp_path / "straight", tmp_path / "resumed")

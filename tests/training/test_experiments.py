@@ -102,7 +102,8 @@ def test_the_ood_split_and_random_skills_run_in_each_environment(env, tiny_model
 
 
 def test_no_held_out_template_is_trained_on(quick, tmp_path):
-    run(tmp_path, *quick, "ablation=ood", "rollout.holdout=0.45", "rollout.group_size=2", spy())
+    last_only = ["evaluation.before_training=false", "evaluation.every=0"]
+    run(tmp_path, *quick, *last_only, "ablation=ood", "rollout.holdout=0.45", "rollout.group_size=2", spy())
     trained = {group.task.template for batch in Spy.batches for group in batch.groups}
     assert trained == {"shape 0", "shape 3", "shape 4"}
     row = metrics(tmp_path)[4]

@@ -150,7 +150,7 @@ def test_an_environment(example, scripted):
 
 
 def test_a_method(example):
-    row = metrics(example("method"))[1]
+    row = metrics(example("method", "evaluation.before_training=false"))[1]
     base = row["loss/policy"] - 0.001 * row["loss/entropy"] + 0.01 * row["loss/kl"]
     assert row["loss/nudge"] > 0
     assert row["loss/total"] == pytest.approx(base + 0.02 * row["loss/nudge"], abs=1e-6)
@@ -166,7 +166,9 @@ def assert_watched(folder, step):
 
 def test_a_callback_and_a_metric_on_the_command_line(enter, tmp_path):
     enter("own_trainer")
-    main(["train", *BRIEF, *offered_by("own_trainer", "+"), "run_dir=run"])
+    main(
+        ["train", *BRIEF, "evaluation.before_training=false", *offered_by("own_trainer", "+"), "run_dir=run"]
+    )
     assert_watched(tmp_path / "run", step=1)
 
 

@@ -5,12 +5,25 @@ import signal
 
 import pytest
 import torch
-from support import Parity, checkpoint, metrics, records, run, same_weights
+from support import Parity, checkpoint, metrics, parity, records, run, same_weights
 
 from craft.envs import Observation
 from craft.errors import CraftError, EnvironmentUnavailable, RunStopped
 from craft.methods import Grpo, Term
 from craft.samplers.transformers import TransformersSampler
+
+ONE_EVALUATION = ["evaluation.before_training=false", "evaluation.every=0", "evaluation.max_tasks=1"]
+
+
+@pytest.fixture(scope="module")
+def quick(tiny_model):
+    return [*parity(tiny_model()), *ONE_EVALUATION]
+
+
+@pytest.fixture(scope="module")
+def straight(quick, tmp_path_factory):
+    run(folder := tmp_path_factory.mktemp("straight"), *quick)
+    return folder
 
 
 def break_episodes(monkeypatch, fails, error=ValueError("boom")):  # noqa: B008
@@ -48,14 +61,15 @@ def test_without_retries_it_is_left_out_and_earns_no_zero(quick, tmp_path, monke
         (EnvironmentUnavailable("the retriever is down"), "the retriever is down"),
     ],
 )
-def test_an_outage_stops_the_run_with_its_last_step_saved(error, message, quick, tmp_path, monkeypatch):
-    run(tmp_path / "straight", *quick)
+def test_an_outage_stops_the_run_with_its_last_step_saved(
+    error, message, quick, straight, tmp_path, monkeypatch
+):
     with monkeypatch.context() as patch, pytest.raises(RunStopped, match=message):
         break_episodes(patch, lambda number: number >= 36, error)
         run(tmp_path / "run", *quick)
     assert checkpoint(tmp_path / "run")["global_step"] == 3
     run(tmp_path / "run", *quick, "ckpt_path=last")
-    assert same_weights(tmp_path / "run", tmp_path / "straight")
+    assert same_weights(tmp_path / "run", straight)
 
 
 def poison(monkeypatch, steps):

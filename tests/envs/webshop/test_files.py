@@ -205,6 +205,7 @@ def test_a_stale_index_is_rebuilt(folder, monkeypatch, large):
     assert sorted(open_shop(folder).search("harp")) == ["T000", "T001", "T002"]
 
 
+@pytest.mark.slow
 def test_ranks_that_start_together_build_once(folder):
     script = (
         "import sys; from craft.envs.webshop import load_shop\n"
