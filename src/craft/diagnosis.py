@@ -215,7 +215,10 @@ def _signal(history: Sequence[Signs], recent: Sequence[Signs], experiment: Exper
         if solved:
             cure = f"The tasks are too easy. Add harder ones, and check {key}."
         else:
-            cure = f"Look at the replies in the report. Then change {key}, or give a teacher a hint."
+            cure = (
+                "Read the replies in the report, and see in `craft play` what a right one earns. "
+                f"Then change {key}, or give a teacher a hint."
+            )
         message = (
             f"For {len(recent)} steps, each group's episodes all got the same reward, which teaches nothing."
         )

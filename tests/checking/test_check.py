@@ -50,7 +50,9 @@ def test_every_fault_is_reported(check, quick, tmp_path, monkeypatch):
 
 
 def test_a_skipped_check_names_the_one_that_failed(check, quick, tmp_path):
-    assert "needs the model" in check(*quick, f"model.path={tmp_path}/none")["memory"]
+    without_model = check(*quick, f"model.path={tmp_path}/none")
+    assert "needs the model" in without_model["memory"]
+    assert [topic for topic, said in without_model.items() if said.startswith("FAIL")] == ["model"]
 
 
 def test_prompts_are_measured_on_real_observations(check, tiny_model):

@@ -83,7 +83,7 @@ def test_search_takes_the_tags_as_words(play):
 )
 def test_the_end_of_input_leaves_the_game(play, env, action, effect):
     shown = play(action, f"env={env}")
-    assert effect in shown.partition("turn 2 of")[2] and "Left after 1 turns" in shown
+    assert effect in shown.partition("turn 2 of")[2] and "Left after 1 turn." in shown
 
 
 def test_real_games_play_without_a_gpu(play, real_data):

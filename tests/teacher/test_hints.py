@@ -155,7 +155,8 @@ def test_the_command_tells_right_skills_from_wrong_ones(craft_command, wrong_ski
         and sum(own["tasks"] for own in best["by_type"].values()) == 16
     )
     assert shown.strip().endswith(f"method=guided teacher.hint=skills prompt.hint_place={result['best']}")
-    assert "No hint helps" in craft_command("hints", "tasks=16", wrong_skills)
+    assert "than chance would. Try a larger tasks=N" in craft_command("hints", "tasks=16", wrong_skills)
+    assert "Every training task was tried" in craft_command("hints", "env.train_games=16", wrong_skills)
 
 
 @pytest.mark.slow

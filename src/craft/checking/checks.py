@@ -42,7 +42,7 @@ _NEEDS = {
     "prompts": ("model", "data", "skills"),
     "teacher": ("model", "skills"),
     "sampler": ("model",),
-    "findings": ("data", "method"),
+    "findings": ("data", "method", "model"),
     "resume": ("run_dir", "prompts", "teacher"),
     "disk": ("callbacks", "method", "model"),
     "memory": ("hardware", "teacher", "sampler"),

@@ -53,4 +53,9 @@ def _advice(result: dict[str, Any]) -> str:
             "No hint helps: no reply earned a reward, with the hint or without. Check with `craft play` that "
             "a right reply earns one. If it does, try another wording of the prompt, or another teacher.hint."
         )
-    return "No hint helps by more than chance would. Try another teacher.hint, or a larger number in tasks=N."
+    if result["untried_tasks"]:
+        return "No hint helps by more than chance would. Try a larger tasks=N, or another teacher.hint."
+    return (
+        "No hint helps by more than chance would. Every training task was tried, so a larger tasks=N changes "
+        "nothing. Add tasks, or try another teacher.hint."
+    )

@@ -29,6 +29,10 @@ _ENDINGS = {
 }
 
 
+def _turns(count: int) -> str:
+    return "1 turn" if count == 1 else f"{count} turns"
+
+
 def main(arguments: list[str]) -> None:
     parser = override_parser("play", __doc__)
     parser.add_argument("--split", help="the split to play from (default: evaluation.split)")
@@ -98,12 +102,12 @@ def _play(experiment: "Experiment", task: "Task") -> str:
         teacher = None if hint is None else prompter.with_hint(student, hint)
         if not scene.past and teacher:
             _show("Teacher's prompt", teacher)
-        title = f"Student's prompt, turn {len(scene.past) + 1} of {settings.rollout.max_turns}"
+        title = f"Student's prompt, turn {len(scene.past) + 1} of at most {settings.rollout.max_turns}"
         _show(title, (experiment.method.skills_in_prompt and teacher) or student)
         if not all(action in student.message for action in scene.observation.actions):
             print(printable(f"\nNot in the prompt, but on offer: {'; '.join(scene.observation.actions)}"))
         if (typed := _read_reply(env.stop, teacher)) is None:
-            raise _Left(f"\nLeft after {len(scene.past)} turns.")
+            raise _Left(f"\nLeft after {_turns(len(scene.past))}.")
         return typed
 
     once = settings.rollout.model_copy(update={"retries": 0})
@@ -117,7 +121,7 @@ def _play(experiment: "Experiment", task: "Task") -> str:
     outcome = "Success" if episode.success else _ENDINGS[episode.ending]
     score = "" if episode.score is None else f", score {100 * episode.score:.0f}"
     malformed = sum(not turn.valid for turn in episode.turns)
-    summary = f"{outcome} after {len(episode.turns)} turns: reward {episode.reward:g}{score}."
+    summary = f"{outcome} after {_turns(len(episode.turns))}: reward {episode.reward:g}{score}."
     parts = [f"{name}: {value:g}" for name, value in episode.figures.items() if name != "out_of_tokens"]
     parts += [f"Malformed replies, for which a model would be penalised: {malformed}"] * bool(malformed)
     return "\n".join([f"\n{episode.last_observation}\n", *parts, summary])

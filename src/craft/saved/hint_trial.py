@@ -134,6 +134,7 @@ def try_hints(overrides: list[str], config_dir: Path | None, tasks: int) -> dict
     chosen += [f"teacher.hint_column={teacher.hint_column}"] * (teacher.hint == "column")
     return {
         "hint": teacher.hint,
+        "untried_tasks": max(0, len(experiment.train_tasks) - tasks),
         "places": places,
         "refused": refused,
         "best": best,

@@ -248,4 +248,4 @@ def test_the_commands_run_from_a_folder_of_the_users_files(craft, refusal, tiny_
     assert "against_advantage" in json.loads((tmp_path / "audit.json").read_text())
     assert "FAIL" not in craft("check", *task)
     monkeypatch.setattr("sys.stdin", io.StringIO("12\n"))
-    assert "Success after 1 turns: reward 1." in craft("play", *task)
+    assert "Success after 1 turn: reward 1." in craft("play", *task)
