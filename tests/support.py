@@ -145,7 +145,9 @@ class PoisonSecondRank(lightning.Callback):
 
 class ResidentMemory(lightning.Callback):
     def on_train_batch_end(self, trainer, module, *_):
-        module.log("resident_mb", psutil.Process().memory_info().rss / 1e6, batch_size=1)
+        # Without mapped files: the kernel drops their idle pages at any time, which would hide a leak.
+        memory = psutil.Process().memory_info()
+        module.log("resident_mb", (memory.rss - getattr(memory, "shared", 0)) / 1e6, batch_size=1)
 
 
 class Counts(torchmetrics.Metric):
