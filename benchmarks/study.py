@@ -100,7 +100,7 @@ def plot(curves: dict[str, np.ndarray], path: Path) -> None:
                 panel.fill_between(steps, runs.min(0), runs.max(0), color=colour, alpha=0.12, linewidth=0)
         panel.set(title=f"{title} skills", xlabel="step", xticks=range(2, STEPS + 1, 2), ylim=(0, 100))
     panels[0].set_ylabel("success in training, %")
-    panels[0].legend(loc="lower right", frameon=False)
+    panels[0].legend(loc="lower right", ncols=2, frameon=False)
     figure.savefig(path, dpi=110)
 
 
