@@ -57,7 +57,7 @@ def test_divergences_and_gradients_equal_a_plain_loop(
             p, q = (torch.cat([d.gather(1, top), 1 - d.gather(1, top).sum(1, True)], 1) for d in (p, q))
         values.append(PLAIN[divergence](p, q))
     loss = torch.cat(values).mean()
-    assert metrics(tmp_path)[1]["loss/distill"] == pytest.approx(float(loss), rel=1e-4)
+    assert metrics(tmp_path)[1]["loss/distill"] == pytest.approx(loss.item(), rel=1e-4)
     assert relative_error(Spy.gradients[0].values(), torch.autograd.grad(2 * loss, model.parameters())) < 1e-4
 
 

@@ -9,6 +9,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import torch
 import torch.distributed as dist
@@ -135,6 +136,7 @@ def work(root, families):
         gc.collect()
     name = f"rank-{dist.get_rank()}" if mesh else "alone"
     found |= crowded_rollout(shutil.copytree(root / "qwen3", root / name))
+    found["mapped"] = [region.path for region in psutil.Process().memory_maps()]
     (root / f"{name}.json").write_text(json.dumps(found))
 
 
@@ -171,6 +173,10 @@ def test_tensor_parallel_schedulers_stay_alike(found):
     first, second = found["rank-0"], found["rank-1"]
     assert max(Counter(step for step, _ in first["freed"]).values()) > 2
     assert (first["freed"], first["scheduled"]) == (second["freed"], second["scheduled"])
+
+
+def test_tensor_parallel_ranks_hold_no_memory_that_another_job_would_name_alike(found):
+    assert not [path for path in found["rank-0"]["mapped"] if "cpushm" in path]
 
 
 if __name__ == "__main__":

@@ -12,6 +12,12 @@ from craft.samplers.vllm_private import _unfilled
 pytestmark = pytest.mark.vllm
 
 
+def test_one_method_decides_whether_cpu_ranks_share_memory():
+    from vllm.distributed.device_communicators.cpu_communicator import CpuCommunicator
+
+    assert "and self._all_group_ranks_share_shm_group_name()" in inspect.getsource(CpuCommunicator.__init__)
+
+
 def test_open_requests_can_be_listed_and_aborted():
     from vllm.v1.engine.llm_engine import LLMEngine, OutputProcessor
 

@@ -28,6 +28,7 @@ from craft.samplers.vllm_adapter import ROUNDS_AWAY, adapter_slot, merging_round
 from craft.samplers.vllm_private import (
     abort_open_requests,
     free_requests_in_order,
+    join_cpu_ranks_by_gloo,
     pack_experts_for_cpu,
     reload_weights,
 )
@@ -184,6 +185,8 @@ class VllmSampler(Sampler):
                 options["device_ids"] = [index]
             if index != context.ranks.rank:  # vLLM files compiled code by rank, and that code names its GPU.
                 os.environ.setdefault("VLLM_DISABLE_COMPILE_CACHE", "1")
+        elif self.tensor_parallel > 1:
+            join_cpu_ranks_by_gloo()
         threads = torch.get_num_threads()
         with _named_failure("starting"), _local_rank(index):
             self._llm = engine_class(**options | self._options)

@@ -10,6 +10,16 @@ if TYPE_CHECKING:
     from vllm import LLM
 
 
+def join_cpu_ranks_by_gloo() -> None:
+    """Or they share memory under a name that is the same in every job, and that outlives a killed one.
+
+    A second job on the machine would then fail to start, and so would the resume of the first.
+    """
+    from vllm.distributed.device_communicators.cpu_communicator import CpuCommunicator
+
+    CpuCommunicator._all_group_ranks_share_shm_group_name = lambda self: False
+
+
 def abort_open_requests(llm: "LLM") -> None:
     """No public call lists the requests under the ids that the engine gave them."""
     engine = llm.llm_engine
