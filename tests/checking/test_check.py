@@ -99,6 +99,12 @@ def test_another_machine_is_planned_without_its_gpus_data_or_weights(check, tiny
     assert "has no weights" in check(*plan)["model"]
 
 
+def test_ram_is_given_only_for_another_machine(craft, capsys):
+    with pytest.raises(SystemExit):
+        craft("check", "--ram", "64")
+    assert "needs --gpu-memory too" in capsys.readouterr().err
+
+
 def test_questions_are_shown_as_read_and_skills_are_counted(check, tiny_model, tmp_path):
     (tmp_path / "nq.csv").write_text("question,answer\nWhere?,['Oslo' 'Kristiania']\nWho?,Ann\n")
     (tmp_path / "corpus.csv").write_text("text\nWho knows where?\n")

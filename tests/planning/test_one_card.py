@@ -126,6 +126,15 @@ def test_a_share_for_vllm_that_does_not_fit_is_given_back_to_the_plan(own_task, 
     assert check(*command, "sampler.memory_fraction=null")["memory"].startswith("ok")
 
 
+def test_a_planned_machines_ram_is_checked_and_the_advice_fits_it(own_task, check):
+    machine = ["trainer=fsdp", "trainer.devices=4", "--gpu-memory", 48]
+    command = [*own_task("7B"), "rollout.max_response_tokens=32", *machine]
+    found = check(*command, "--ram", 120)["memory"]
+    assert found.startswith("FAIL") and "of RAM, and a node has 120.0" in found
+    assert added(found) == ["update.offload=none"]
+    assert check(*command, *added(found), "--ram", 120)["memory"].startswith("ok")
+
+
 def test_a_hopeless_run_stops_before_the_download_and_its_advice_gets_further(own_task, card):
     card(16)
     command = own_task("1.5B")

@@ -51,10 +51,11 @@ _NEEDS = {
 
 class Checks(DataChecks):
     def __init__(
-        self, config: DictConfig, gpu_memory: float | None, data: bool, rehearsing: bool = False
+        self, config: DictConfig, gpu_memory: float | None, ram: float | None, data: bool, rehearsing: bool
     ) -> None:
+        """`gpu_memory` and `ram` describe a planned machine, in GiB."""
         super().__init__(Experiment(config), data)
-        self._gpu_memory, self._rehearsing = gpu_memory, rehearsing
+        self._gpu_memory, self._ram, self._rehearsing = gpu_memory, ram, rehearsing
         self._passed: set[str] = set()
 
     def _first_lacking(self, needs: Sequence[str]) -> str | None:
@@ -187,7 +188,7 @@ class Checks(DataChecks):
     def _memory(self) -> Result:
         workload = Workload.of(self._experiment, with_tasks="prompts" in self._passed)
         if self._gpu_memory:
-            capacity = Capacity(self._gpu_memory * GIB, None)
+            capacity = Capacity(self._gpu_memory * GIB, self._ram * GIB if self._ram else None)
         else:
             capacity = Capacity.find(workload.hardware, Ranks())
         fit = choose_strategy(self._experiment, workload, capacity)
@@ -205,7 +206,7 @@ class Checks(DataChecks):
             lines.append(f"{phase:<10} {need:>8} {host / GIB:9.1f}  {listed}".rstrip())
         if capacity.host is None:
             most = max(fit.estimate.host.values())
-            lines.append(f"Each node needs {_gib(most)} of RAM. Check that the planned machine has it.")
+            lines.append(f"Each node needs {_gib(most)} of RAM. Add --ram GIB to have that checked.")
         if not problem:
             return "ok", "\n".join(lines)
         rehearsal_tells = self._rehearsing and not fit.is_hopeless

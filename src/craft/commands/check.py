@@ -39,12 +39,17 @@ def main(arguments: list[str]) -> None:
         "--gpu-memory", type=_size, metavar="GIB", help="plan for another machine, with GPUs of this size"
     )
     parser.add_argument(
+        "--ram", type=_size, metavar="GIB", help="with --gpu-memory, the RAM of each of that machine's nodes"
+    )
+    parser.add_argument(
         "--no-data", action="store_true", help="neither fetch nor check the environment's data"
     )
     parser.add_argument(
         "--rehearse", action="store_true", help="then run the job once at its worst, and leave no run behind"
     )
     options = parser.parse_intermixed_args(arguments)
+    if options.ram and not options.gpu_memory:
+        parser.error("--ram describes another machine, so it needs --gpu-memory too")
     if options.rehearse and (options.gpu_memory or options.no_data):
         parser.error("--rehearse runs the real job here, so it takes neither --gpu-memory nor --no-data")
 
@@ -57,7 +62,7 @@ def main(arguments: list[str]) -> None:
 
     # A rehearsal's other ranks are started with this same command.
     if speaks := is_first_rank() or not options.rehearse:
-        _show(Checks(config, options.gpu_memory, not options.no_data, options.rehearse).run())
+        _show(Checks(config, options.gpu_memory, options.ram, not options.no_data, options.rehearse).run())
     if options.rehearse:
         from craft.checking.rehearsal import rehearse
 

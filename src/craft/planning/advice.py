@@ -66,6 +66,8 @@ def _candidates(workload: Workload) -> Iterator[Changes]:
     if workload.training and not settings.model.lora.rank and settings.ckpt_path is None:
         faster = {"update.lr": _LORA_LR} if update.lr < _LORA_LR else {}
         weights.append({"model.lora.rank": _LORA_RANK} | faster)
+    if update.offload == "auto":  # The plan keeps room on the GPU, and pays for that room in RAM.
+        yield {"update.offload": "none"}
     for lengths in _lengths(workload):
         for trained in weights:
             for sampler in samplers:
@@ -100,10 +102,10 @@ def advise(fit: Fit, shape_of: Callable[[Settings], Shape]) -> str:
         tried = Fit.choose(changed(fit.workload, changes, remembered), fit.capacity)
         if tried.faults():
             continue
-        if fit.capacity.host is None and tried.plan.offload == "all":  # Few machines have that much.
+        if fit.capacity.host is None and tried.plan.offload == "all":
             in_ram = in_ram or (changes, f"{math.ceil(max(tried.estimate.host.values()) / GIB)} GiB of RAM")
             continue
-        other = f"With {in_ram[1]}, {_typed(in_ram[0])} would fit too. " if in_ram else ""
+        other = f"With {in_ram[1]}, {_typed(in_ram[0])} is enough. Few machines have that. " if in_ram else ""
         return f"{other}Add {_typed(changes)}"
     if in_ram:
         return f"It fits a machine with {in_ram[1]}. Add {_typed(in_ram[0])}"
