@@ -169,10 +169,13 @@ def _entropy(history: Sequence[Signs], kl_keys: str) -> Iterator[Finding]:
         return
     first, last, recent = entropies[0], entropies[-1], history[-PATIENCE:]
     if last > max(1.5 * first, first + 1):
+        cure = f"Set method.entropy_weight=0, raise {kl_keys}, or lower update.lr."
+        if not any(signs.varied for signs in history):
+            cure += " But first check the reward: so far, each group's episodes all got the same one."
         yield Finding(
             "entropy_explodes",
             f"The entropy has risen from {first:.2g} to {last:.2g} nats a token, so the replies are turning "
-            f"into noise. Set method.entropy_weight=0, raise {kl_keys}, or lower update.lr.",
+            f"into noise. {cure}",
             "method.entropy_weight",
         )
     stuck = (

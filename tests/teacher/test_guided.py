@@ -65,8 +65,9 @@ def test_guided_equals_a_plain_loop(quick, tiny_model, tmp_path, failures, chang
     assert row["hinted/episodes"] == 18 - len(students) and row["sampler/logp_gap_max"] < 1e-3
 
 
-def test_a_hinted_episode_is_played_with_the_hint_and_trained_without(quick, tiny_model, tmp_path):
+def test_a_hinted_episode_is_played_with_the_hint_and_trained_without(quick, tiny_model, tmp_path, capsys):
     run(tmp_path, *quick, *BRIEF, "method=guided", "prompt.mode=chat", "rollout.temperature=0.001")
+    assert f"hinted success {metrics(tmp_path)[1]['hinted/success']:.0%}" in capsys.readouterr().out
     model, tokenizer = (cls.from_pretrained(tiny_model()) for cls in (AutoModelForCausalLM, AutoTokenizer))
     hinted = [turn for episode in Spy.batches[0].written_by("hinted") for turn in episode.turns]
     assert hinted

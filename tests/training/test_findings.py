@@ -131,7 +131,8 @@ def test_the_entropy_bonus_alone_does_not_go_unnoticed(train, tmp_path):
     found = train(Prompts(ROWS, reward=never), *settings)
     entropy = [row["policy/entropy"] for row in metrics(tmp_path).values()]
     assert entropy[found["entropy_explodes"] - 1] > entropy[0] + 1
-    assert "entropy_weight alone" in (tmp_path / "warnings.json").read_text()
+    said = (tmp_path / "warnings.json").read_text()
+    assert "entropy_weight alone" in said and "first check the reward" in said
 
 
 class Sharpen(lightning.Callback):

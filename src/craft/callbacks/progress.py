@@ -59,6 +59,8 @@ class Progress(Callback):
             line = (
                 f"val {headline.label} {shown('val', headline)} (training success {shown('train', SUCCESS)})"
             )
+        if "hinted/success" in figures:
+            line += f"  hinted success {shown('hinted', SUCCESS)}"
         return f"{line}  {self._left} left"
 
     def _show(self, phase: str, done: int, total: int) -> None:
