@@ -14,4 +14,4 @@ failure_weight: 0.0
 evidence_decay: 0.8
 # Where a group has both successes and failures, its best success is learned again this many steps later.
 # That plays no episode, and lengthens the update. `[]` turns it off.
-replay_after: [2, 4, 8]
+replay_after: [1, 2, 3, 4]

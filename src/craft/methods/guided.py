@@ -26,7 +26,7 @@ class Guided(Grpo):
     weight: NonNegative = 1.0
     failure_weight: Share = 0.0
     evidence_decay: OpenShare = 0.8
-    replay_after: tuple[Count, ...] = (2, 4, 8)
+    replay_after: tuple[Count, ...] = (1, 2, 3, 4)
 
     @property
     def other_author(self) -> Author:
