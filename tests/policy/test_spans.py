@@ -25,7 +25,7 @@ def stand_in(*arguments, **options):
     assert query.dtype == key.dtype == value.dtype and query_ends.dtype == key_ends.dtype == torch.int32
     assert all(states.stride(-1) == 1 for states in (query, key, value))
     assert (query_ends.diff().max(), key_ends.diff().max()) == (most_queries, most_keys)
-    assert query_ends.diff().min() > 0 and given.kwargs["enable_gqa"]
+    assert query_ends.diff().min() > 0 and given.kwargs.get("enable_gqa", True)
     assert query_ends[[0, -1]].tolist() == [0, len(query)] and key_ends[[0, -1]].tolist() == [0, len(key)]
     of_query, of_key = (torch.repeat_interleave(ends.diff()) for ends in (query_ends, key_ends))
     ahead = (torch.arange(len(key)) - key_ends[of_key + 1]) - (

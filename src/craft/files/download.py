@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.progress import DownloadColumn, Progress, TransferSpeedColumn
 
 from craft.errors import CraftError
+from craft.files.rate_limits import BUSY, retry_after, send_patiently
 
 _TIMEOUT = (10.0, 60.0)  # Seconds to connect, and between bytes.
 _PAUSES = (1.0, 4.0)  # Seconds before each retry. An attempt that gets further starts the count again.
@@ -45,7 +46,9 @@ def _version_file(partial: Path) -> Path:
 
 def _cause(error: Exception) -> str:
     if isinstance(error, requests.HTTPError) and error.response is not None:
-        return f"the server answered {error.response.status_code}"
+        pause = retry_after(error.response.headers)
+        asked = f", and asks for a pause of {pause:.0f} s" if pause else ""
+        return f"the server answered {error.response.status_code}{asked}"
     if isinstance(error, requests.exceptions.SSLError):
         return f"the secure connection failed ({error})"
     if isinstance(error, requests.ConnectionError | requests.Timeout):
@@ -78,10 +81,14 @@ def _fetch(url: str, partial: Path, progress: Progress) -> None:
         headers["Range"] = f"bytes={have}-"
         if version.is_file() and (known := version.read_text()):
             headers["If-Range"] = known
-    with requests.get(url, headers=headers, stream=True, timeout=_TIMEOUT) as response:
+    with send_patiently(
+        lambda: requests.get(url, headers=headers, stream=True, timeout=_TIMEOUT)
+    ) as response:
         status, span = response.status_code, response.headers.get("Content-Range", "")
         if status == 416 and span == f"bytes */{have}":
             return
+        if status in BUSY and retry_after(response.headers) is not None:
+            response.raise_for_status()  # Its pauses have been kept for as long as they may be.
         if status == 429 or status >= 500:
             raise _Retry(f"the server answered {status}")
         rest = re.fullmatch(rf"bytes {have}-\d+/(\d+)", span)

@@ -2,16 +2,18 @@
 
 import logging
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
+from typing import Any
 
 from huggingface_hub import (
     HfApi,
     constants,
     get_hf_file_metadata,
+    get_session,
     hf_hub_download,
     hf_hub_url,
     try_to_load_from_cache,
@@ -24,13 +26,44 @@ from huggingface_hub.errors import (
     RepositoryNotFoundError,
     RevisionNotFoundError,
 )
+from huggingface_hub.utils import hf_raise_for_status, parse_ratelimit_headers
 
 from craft.errors import CraftError, printable
+from craft.files.rate_limits import BUSY, retry_after, send_patiently
 
 log = logging.getLogger(__name__)
 
 _DOWNLOADS_AT_ONCE = 8
 _CONFIGS = ("config.json", "adapter_config.json")
+_PAUSES = (1.0, 2.0, 4.0, 8.0)
+
+
+def _asked_pause(headers: Mapping[str, str]) -> float | None:
+    """The hub has a header of its own for when a used-up limit begins anew."""
+    limit, pause = parse_ratelimit_headers(headers), retry_after(headers)
+    return limit.reset_in_seconds + 1 if pause is None and limit and not limit.remaining else pause
+
+
+def wait_out_rate_limits() -> None:
+    """For every later request of the hub's client, which transformers and datasets use too.
+
+    By itself the client retries only some calls, reads no dates, and waits without a bound.
+    """
+    client = get_session()
+
+    def send(request: Any, **options: Any) -> Any:
+        def once() -> Any:
+            return type(client).send(client, request, **options)
+
+        if request.method == "PUT":  # A user's upload, whose body can be read only once.
+            return once()
+        response = send_patiently(once, _asked_pause, _PAUSES)
+        if response.status_code in BUSY:  # Raised here, so that the client does not begin waits of its own.
+            response.read()
+            hf_raise_for_status(response)
+        return response
+
+    client.send = send  # type: ignore[method-assign]
 
 
 def _reason(error: BaseException, revision: str | None) -> str:
@@ -48,7 +81,10 @@ def _reason(error: BaseException, revision: str | None) -> str:
         case OfflineModeIsEnabled():
             return "HF_HUB_OFFLINE is set, so nothing is downloaded."
         case HfHubHTTPError():
-            return f"The answer was {error.response.status_code} {error.response.reason_phrase}.{said}"
+            answer = error.response
+            pause = _asked_pause(answer.headers) if answer.status_code in BUSY else None
+            asked = f" It asks for a pause of {pause:.0f} s." if pause else ""
+            return f"The answer was {answer.status_code} {answer.reason_phrase}.{said}{asked}"
         case HFValidationError():
             return f"That is not a valid name. {error}"
     return f"{type(error).__name__}: {' '.join(str(error).split())}"
@@ -65,6 +101,7 @@ def _refusal(name: str, revision: str | None, error: BaseException) -> CraftErro
 @contextmanager
 def _named_refusal(name: str, revision: str | None) -> Iterator[None]:
     try:
+        wait_out_rate_limits()
         yield
     except Exception as error:  # The hub client raises its own, httpx's and the OS's errors.
         raise _refusal(name, revision, error) from error
@@ -82,6 +119,7 @@ class HubCommit:
     def find(cls, name: str, revision: str | None) -> "HubCommit":
         """`revision` is a branch, a tag or a commit. None is the main branch."""
         try:
+            wait_out_rate_limits()
             info = HfApi().model_info(name, revision=revision, timeout=constants.HF_HUB_ETAG_TIMEOUT)
         except HFValidationError as error:
             raise _refusal(name, revision, error) from error

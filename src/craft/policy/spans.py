@@ -1,7 +1,9 @@
 """Causal attention for spans of a packed row. A span ends a sequence, and sees that sequence alone."""
 
+import inspect
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +12,11 @@ from torch.backends.cuda import SDPAParams, can_use_flash_attention
 from torch.nn.attention.bias import causal_lower_right
 from torch.nn.attention.varlen import varlen_attn
 from torch.nn.functional import scaled_dot_product_attention
+
+# The kernel always takes grouped heads. Later releases of PyTorch refuse them unless they are announced.
+_GROUPED: dict[str, Any] = (
+    {"enable_gqa": True} if "enable_gqa" in inspect.signature(varlen_attn).parameters else {}
+)
 
 
 def _has_flash_kernel(query: Tensor, key: Tensor, value: Tensor) -> bool:
@@ -65,7 +72,7 @@ class Spans:
             max(self._lengths),
             scale=scale,
             window_size=(-1, 0),
-            enable_gqa=True,
+            **_GROUPED,
         )
         assert isinstance(output, Tensor)
         return output

@@ -1,6 +1,7 @@
 """Charts as plain Plotly traces. assets/charts.js draws them."""
 
 import html
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +11,8 @@ from craft.report.comparison import estimate
 from craft.report.headline import SUCCESS, Headline
 from craft.report.metrics import Series
 from craft.report.variants import Variant
+
+log = logging.getLogger(__name__)
 
 Trace = dict[str, Any]
 
@@ -169,3 +172,13 @@ def _time_by_phase(metrics: dict[str, Series]) -> list[Trace]:
         marker = {"color": trace["line"]["color"], "line": {"width": 0}}
         bars.append({"type": "bar", "marker": marker} | {key: trace[key] for key in ("name", "x", "y")})
     return bars
+
+
+def plotly_script() -> str:
+    """Empty without plotly. A run's last act is its report, so that must not fail for want of charts."""
+    try:
+        from plotly.offline import get_plotlyjs
+    except ImportError:
+        log.warning("The page has no charts. Run `pip install plotly`, and then write it again.")
+        return ""
+    return get_plotlyjs()

@@ -2,11 +2,13 @@
 
 import os
 from pathlib import Path
-
-import tantivy
-from tantivy import Filter, Occur, Query
+from typing import TYPE_CHECKING
 
 from craft.envs.search.corpus import Corpus, build_once, with_progress
+from craft.errors import CraftError
+
+if TYPE_CHECKING:
+    from tantivy import TextAnalyzer
 
 _VERSION = 1  # Raise it when the analyser or the schema changes.
 _WRITER_BYTES = 512 << 20
@@ -15,8 +17,10 @@ _MAX_TERMS = 64
 _MAX_TIES = 4096
 
 
-def _analyser() -> tantivy.TextAnalyzer:
-    builder = tantivy.TextAnalyzerBuilder(tantivy.Tokenizer.simple())
+def _analyser() -> "TextAnalyzer":
+    from tantivy import Filter, TextAnalyzerBuilder, Tokenizer
+
+    builder = TextAnalyzerBuilder(Tokenizer.simple())
     for step in (
         Filter.remove_long(100),
         Filter.lowercase(),
@@ -29,6 +33,8 @@ def _analyser() -> tantivy.TextAnalyzer:
 
 
 def _build(corpus: Corpus, folder: Path) -> None:
+    import tantivy
+
     fields = tantivy.SchemaBuilder()
     fields.add_text_field("text", tokenizer_name="words", index_option="freq")
     fields.add_unsigned_field("number", fast=True)
@@ -49,6 +55,10 @@ def _build(corpus: Corpus, folder: Path) -> None:
 
 class BM25:
     def __init__(self, corpus: Corpus, top_k: int) -> None:
+        try:
+            import tantivy
+        except ImportError as error:
+            raise CraftError("env.retriever=bm25 needs `pip install tantivy`.") from error
         folder = corpus.folder / "bm25"
         index_format = tantivy.__version__.rpartition(",")[2]  # type: ignore[attr-defined]
         inputs = [_VERSION, index_format, corpus.digest]
@@ -59,6 +69,8 @@ class BM25:
         self._corpus, self._top_k = corpus, top_k
 
     def search(self, query: str) -> list[str]:
+        from tantivy import Occur, Query
+
         # Term queries, so that no character of the model's text is read as query syntax.
         terms = list(dict.fromkeys(_analyser().analyze(query)))[:_MAX_TERMS]
         any_term = Query.boolean_query(

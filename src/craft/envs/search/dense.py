@@ -13,6 +13,7 @@ from transformers import AutoModel, AutoTokenizer
 
 from craft.envs.search.corpus import Corpus
 from craft.errors import CraftError, EnvironmentUnavailable
+from craft.files.hub import wait_out_rate_limits
 
 _MAX_TOKENS = 256
 _CHECKED_PASSAGES = 16
@@ -39,6 +40,7 @@ class DenseRetriever:
                 f"{index} has {self._index.ntotal:,} vectors, but the corpus has {len(corpus):,} passages. "
                 "Set env.corpus to the files that the index was made from."
             )
+        wait_out_rate_limits()
         try:
             self._tokenizer: Any = AutoTokenizer.from_pretrained(encoder)
             self._model: Any = AutoModel.from_pretrained(encoder, dtype=torch.float32).eval()
