@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from craft.config.released import held_settings
 from craft.errors import CraftError
-from craft.runs.checkpoint import differences, gather_tensors, loadable_states
+from craft.runs.checkpoint import differences, dithered_names, gather_tensors, loadable_states
 
 if TYPE_CHECKING:
     from craft.lit_module import CraftModule
@@ -19,6 +19,7 @@ def save_state(module: "CraftModule", checkpoint: dict[str, Any]) -> None:
     del checkpoint["loops"]
     gather_tensors(checkpoint, module, keep)
     checkpoint["epoch"] = checkpoint["global_step"] = module.step
+    checkpoint["dithered"] = dithered_names(module.policy)
     checkpoint["callbacks"] = loadable_states(checkpoint.get("callbacks", {}))
     checkpoint["craft"] = module.run.checkpoint_entry() | {key: getattr(module, key) for key in _RESUMED}
     if "optimizer_states" not in checkpoint:  # The rest serves only a resume.

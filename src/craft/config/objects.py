@@ -12,7 +12,7 @@ from craft.config.composing import CONFIG_DIR, GIVEN_AS_OBJECT, compose, flatten
 from craft.errors import CraftError
 
 # The keys that would describe each object, and so would have no effect beside it.
-_DESCRIBED_BY = {"env": ("env",), "method": ("method", "base", "kl_weight", "ablation")}
+_DESCRIBED_BY = {"env": ("env",), "method": ("method", "base", "kl_weight", "entropy_weight", "ablation")}
 
 
 def _target(cls: type) -> str:

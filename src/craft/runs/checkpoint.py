@@ -101,8 +101,15 @@ def restore_weights(policy: torch.nn.Module, checkpoint: Mapping[str, Any]) -> N
     for name in sorted(parameters.keys() | saved.keys()):
         if name not in saved or name not in parameters or saved[name].shape != parameters[name].shape:
             raise CraftError(f"The checkpoint does not fit this model: they differ in {name}.")
+    # Their bits beyond bfloat16 began as noise, which only a policy that rounds them may keep.
+    to_round = set(checkpoint.get("dithered", ())) - set(dithered_names(policy))
     for name, parameter in parameters.items():
-        parameter.copy_(laid_out_like(parameter, saved[name]))
+        value = saved[name].bfloat16().float() if name in to_round else saved[name]
+        parameter.copy_(laid_out_like(parameter, value))
+
+
+def dithered_names(policy: torch.nn.Module) -> list[str]:
+    return sorted(f"policy.{name}" for name in getattr(policy, "dithered", ()))
 
 
 def gather_tensors(checkpoint: dict[str, Any], module: torch.nn.Module, keep: bool) -> None:
