@@ -23,7 +23,7 @@ from craft.policy.weights import trained_parameters, whole
 from craft.training import train
 
 ROOT = Path(__file__).parents[1]
-IMPORT_PATH = os.pathsep.join(str(ROOT / name) for name in ("src", "tests"))
+IMPORT_PATH = os.pathsep.join(filter(None, [str(ROOT / "src"), str(ROOT / "tests"), os.getenv("PYTHONPATH")]))
 CHATML = (
     "{% for message in messages %}"
     "<|im_start|>{{ message.role }}\n{{ message.content }}<|im_end|>\n{% endfor %}"

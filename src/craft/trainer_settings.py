@@ -13,7 +13,7 @@ from craft.errors import CraftError
 from craft.experiment import Experiment
 from craft.policy.families import may_leave_weights_unused
 from craft.runs.checkpoint import CheckpointFile
-from craft.runs.lightning_private import forbid_requeue
+from craft.runs.lightning_private import forbid_requeue, keep_cublas_workspaces
 from craft.runs.strategies import Sharded, make_strategy
 
 _PASSED_ON = {"benchmark", "detect_anomaly", "deterministic", "max_time", "profiler"}
@@ -120,3 +120,4 @@ def adopt(trainer: Trainer, experiment: Experiment, is_new: bool) -> None:
     if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
         trainer.strategy.checkpoint_io = CheckpointFile()
     forbid_requeue(trainer)
+    keep_cublas_workspaces()

@@ -7,8 +7,12 @@ from datetime import timedelta
 
 import lightning
 import pytest
+import torch
+from lightning.fabric.accelerators import cuda as fabric_cuda
+from lightning.pytorch.accelerators import cuda
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.plugins.environments import SLURMEnvironment
+from support import run
 
 from craft.runs.lightning_private import Schedule, forbid_requeue, resume_loops, schedule_of, set_global_step
 
@@ -48,3 +52,20 @@ def test_schedules_are_read():
 def test_slurm_does_not_requeue():
     forbid_requeue(lightning.Trainer(accelerator="cpu", plugins=(cluster := SLURMEnvironment())))
     assert not cluster.auto_requeue
+
+
+def test_no_trainer_frees_the_workspaces_of_cuda_graphs(trainer, quick, tmp_path, monkeypatch):
+    freed = []
+    monkeypatch.setattr(torch._C, "_cuda_clearCublasWorkspaces", lambda: freed.append(1), raising=False)
+    monkeypatch.setattr(cuda, "_clear_cuda_memory", fabric_cuda._clear_cuda_memory)
+    monkeypatch.setenv("CUDA_DEVICE_ORDER", "PCI_BUS_ID")  # Lightning sets it.
+
+    def start_and_end():
+        cuda.CUDAAccelerator().setup(trainer)
+        cuda.CUDAAccelerator().teardown()
+
+    start_and_end()
+    assert len(freed) == 2
+    run(tmp_path, *quick, "steps=1")
+    start_and_end()
+    assert len(freed) == 2

@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch import nn
 
-from craft.samplers.vllm_private import _unfilled
+from craft.samplers.vllm_private import _unfilled, map_before_freeing
 
 pytestmark = pytest.mark.vllm
 
@@ -73,3 +73,25 @@ def test_the_gpus_runner_reloads_as_the_cpus_does():
     v1, v2 = first.GPUModelRunner.reload_weights, second.GPUModelRunner.reload_weights
     assert list(inspect.signature(v1).parameters) == list(inspect.signature(v2).parameters)
     assert "self.reset_lora_state()" in inspect.getsource(v2)
+
+
+@pytest.mark.parametrize("mended", [False, True])
+def test_a_block_that_is_freed_asleep_is_released_once(mended, monkeypatch):
+    """vLLM's own allocator, with a set in the place of the driver."""
+    from vllm.device_allocator import cumem
+
+    mapped, block = set(), (0, 1024, 4096, 0)
+    monkeypatch.setattr(cumem, "cumem_available", True)
+    monkeypatch.setattr(cumem, "create_and_map", mapped.add)
+    monkeypatch.setattr(cumem, "unmap_and_release", mapped.remove)
+    monkeypatch.setattr(cumem.CuMemAllocator, "instance", allocator := cumem.CuMemAllocator())
+    monkeypatch.setattr(torch.cuda, "synchronize", lambda device: None)
+    if mended:
+        map_before_freeing()
+    mapped.add(block)
+    allocator.python_malloc_callback(block)
+    allocator.sleep(offload_tags=())
+    assert not mapped
+    # The C extension releases whatever the callback returns.
+    assert (allocator.python_free_callback(4096) in mapped) == mended
+    assert "self.python_free_callback" in inspect.getsource(cumem.CuMemAllocator.use_memory_pool)

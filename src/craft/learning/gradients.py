@@ -33,9 +33,12 @@ def move_moments(optimizer: Optimizer, device: torch.device) -> None:
         _move(moments, device)
 
 
-def _move(moments: dict[str, Any], device: torch.device) -> None:
+def _move(moments: dict[str, Any], device: torch.device, pinned: bool = False) -> None:
+    """A copy to the host that does not block lands in pinned memory, which PyTorch keeps for the next."""
     for name in moments.keys() - {"step"}:
-        moments[name] = moments[name].to(device)
+        moments[name] = moments[name].to(device, non_blocking=pinned)
+    if pinned and torch.cuda.is_initialized():
+        torch.cuda.synchronize()
 
 
 class HostAdamW(torch.optim.AdamW):
@@ -48,9 +51,9 @@ class HostAdamW(torch.optim.AdamW):
         try:
             for weight in (weight for weight in weights if weight.grad is not None):
                 group["params"] = [weight]
-                _move(self.state[weight], weight.device)
+                _move(self.state[weight], weight.device, pinned=True)
                 super().step()
-                _move(self.state[weight], torch.device("cpu"))
+                _move(self.state[weight], torch.device("cpu"), pinned=True)
         finally:
             group["params"] = weights
         return loss

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 from lightning import Trainer
+from lightning.pytorch.accelerators import cuda
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 
@@ -29,6 +30,11 @@ def forbid_requeue(trainer: Trainer) -> None:
     """Lightning's SLURM requeue would save from a signal handler, in the middle of a step."""
     if isinstance(cluster := trainer._accelerator_connector.cluster_environment, SLURMEnvironment):
         cluster.auto_requeue = False
+
+
+def keep_cublas_workspaces() -> None:
+    """Every Trainer frees them as it starts and ends, and vLLM's CUDA graphs hold their addresses."""
+    cuda._clear_cuda_memory = torch.cuda.empty_cache
 
 
 @dataclass(frozen=True)

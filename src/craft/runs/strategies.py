@@ -1,9 +1,11 @@
 """Lightning's strategies for several ranks, made to fail together and to share one checkpoint format."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
+from lightning import Trainer
 from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy, SingleDeviceStrategy, Strategy
 from torch.optim import Optimizer
 
@@ -54,7 +56,20 @@ class Sharded(_FailingTogether, ModelParallelStrategy):
     ) -> dict[str, Any]:
         return self.checkpoint_io.load_checkpoint(checkpoint_path)
 
-    load_optimizer_state_dict = Strategy.load_optimizer_state_dict
+    def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
+        """Each moment stays with its weight. Lightning would move it to the GPU, even under offload."""
+        for optimizer, state in zip(self.optimizers, checkpoint["optimizer_states"], strict=True):
+            optimizer.load_state_dict(state)
+
+    def setup(self, trainer: Trainer) -> None:
+        """Lightning would do the same to the moments of a second fit, so it is not shown the optimiser."""
+        self._unmoved = self.optimizers
+        super().setup(trainer)
+        self.optimizers = self._unmoved
+
+    def setup_optimizers(self, trainer: Trainer) -> None:
+        super().setup_optimizers(trainer)
+        self._unmoved, self.optimizers = self.optimizers, []
 
 
 def make_strategy(hardware: Hardware, unused_weights: bool = False) -> Strategy:

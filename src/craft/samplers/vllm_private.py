@@ -20,6 +20,25 @@ def join_cpu_ranks_by_gloo() -> None:
     CpuCommunicator._all_group_ranks_share_shm_group_name = lambda self: False
 
 
+def map_before_freeing() -> None:
+    """Sleep releases each block, and freeing it would release it again, as when a job ends asleep.
+
+    Call it before the engine starts. Waking the whole engine instead could need more memory than is left.
+    """
+    from vllm.device_allocator import cumem
+
+    allocator = cumem.CuMemAllocator.get_instance()
+
+    def free(pointer: int) -> object:
+        block = allocator.pointer_to_data[pointer]
+        if block.is_asleep:
+            cumem.create_and_map(block.handle)
+            block.is_asleep = False
+        return allocator._python_free_callback(pointer)
+
+    allocator.python_free_callback = free
+
+
 def abort_open_requests(llm: "LLM") -> None:
     """No public call lists the requests under the ids that the engine gave them."""
     engine = llm.llm_engine
