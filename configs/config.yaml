@@ -59,7 +59,8 @@ model:
   # off Qwen3's reasoning.
   chat_options: {}
   # With `true`, the backward pass computes each layer's activations again. That saves memory and costs time.
-  activation_checkpointing: false
+  # `auto` does so only where memory would be tight without it.
+  activation_checkpointing: auto
   # With `true`, prompts that begin with the same tokens share the computation of those tokens, if the model's
   # family allows it. `false` pads the sequences and computes each one whole.
   share_prefixes: true
@@ -208,8 +209,9 @@ advantage:
 
 # How the weights are updated. A step passes once over its turns, with one AdamW update for each mini-batch.
 update:
-  # The learning rate of AdamW. LoRA usually needs a higher one, such as 1e-5.
-  lr: 1.0e-6
+  # The learning rate of AdamW. `auto` takes 1e-6 for all the weights of a model, 1e-5 for LoRA, and 3e-4 for
+  # the demo's tiny model.
+  lr: auto
   # The weight decay of AdamW.
   weight_decay: 0.01
   # The share of `steps` over which the learning rate rises linearly to `update.lr`. It then stays there.
@@ -247,11 +249,18 @@ update:
   # With `true`, FSDP keeps the whole weights on each GPU between micro-batches, which saves traffic and takes
   # memory. With `false`, it gathers them for each micro-batch. `auto` keeps them if there is room.
   keep_gathered: auto
+  # With `true`, the float32 copy of each published weight starts at a random place that still rounds to it in
+  # bfloat16. Without that, early updates are too small to change the model that computes. It has no effect
+  # on float32 passes or on LoRA. See docs/explanation/precision.md.
+  dither: true
 
 # The weight of the KL penalty, which holds the model near its initial weights. Those weights are called the
 # reference model. `method.kl_weight` takes its value from here. While CRAFT's controller is on,
 # `method.craft.mu_min` and `method.craft.mu_max` apply instead.
 kl_weight: 0.01
+# The weight of the entropy bonus, which `method.entropy_weight` takes from here. `auto` is 0.001 beside a KL
+# penalty, and 0 without one: on its own, the bonus turns a model that earns no reward into noise.
+entropy_weight: auto
 
 # How the model is scored on tasks that it does not train on. The figures are logged under `val/`.
 evaluation:

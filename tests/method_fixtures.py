@@ -19,7 +19,8 @@ def composed():
     @cache
     def composed(method, *overrides):
         with initialize_config_dir(str(CONFIGS), version_base=None):
-            return compose(overrides=[f"+method={method}", "+kl_weight=0.01", *overrides])
+            weights = ["+kl_weight=0.01", "+entropy_weight=auto"]
+            return compose(overrides=[f"+method={method}", *weights, *overrides])
 
     return composed
 

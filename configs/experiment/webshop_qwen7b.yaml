@@ -6,5 +6,11 @@ defaults:
   - override /sampler: vllm
   - override /trainer: fsdp
 
+entropy_weight: 0.001
+
+model:
+  activation_checkpointing: true
+
 update:
   even_mini_batches: false
+  dither: false

@@ -8,8 +8,8 @@ clip: 0.2
 # For a token with a negative advantage, the largest probability ratio that still gives a gradient. It must be
 # above 1, and 1e6 switches it off in effect.
 dual_clip: 3.0
-# The weight of the entropy bonus, which keeps the replies varied.
-entropy_weight: 0.001
+# The weight of the entropy bonus, which keeps the replies varied. It follows the top-level `entropy_weight`.
+entropy_weight: ${entropy_weight}
 # The weight of the KL penalty towards the reference model. It follows the top-level `kl_weight`. At 0, the
 # penalty needs no reference model.
 kl_weight: ${kl_weight}

@@ -1,3 +1,2 @@
 # Qwen2.5-3B-Instruct.
 path: Qwen/Qwen2.5-3B-Instruct
-activation_checkpointing: true

@@ -259,9 +259,7 @@ class CraftModule(lightning.LightningModule):
         mesh = None if self.device_mesh is None else self.device_mesh["data_parallel"]
         lightning.seed_everything(self.experiment.settings.seed % 2**32, verbose=False)
         with torch.device("cpu"):  # Lightning would build all on the GPU, also what is to rest on the host.
-            self.models = Models(
-                self.experiment, self.trainer.strategy.root_device, mesh, self.scorer.plan.offload
-            )
+            self.models = Models(self.experiment, self.trainer.strategy.root_device, mesh, self.scorer.plan)
         self.policy = self.models.policy
         if self.ahead:
             self.ahead.follow(self.policy)

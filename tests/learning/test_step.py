@@ -157,7 +157,7 @@ def test_small_updates_reach_a_model_saved_in_bfloat16(precision, quick, tiny_mo
     model = AutoModelForCausalLM.from_pretrained(tiny_model(), dtype=torch.bfloat16)
     model.save_pretrained(folder)
     changes = [f"model.path={folder}", "update.lr=1e-6", f"trainer.precision={precision}"]
-    run(tmp_path / "run", *quick, *ONE_STEP, *changes)
+    run(tmp_path / "run", *quick, *ONE_STEP, *changes, "update.dither=false")
 
     saved = checkpoint(tmp_path / "run")
     moved = saved["state_dict"]["policy.model.model.layers.0.mlp.up_proj.weight"]

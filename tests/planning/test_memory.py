@@ -77,7 +77,17 @@ def test_a_larger_card_gets_larger_micro_batches_and_fewer_gathers():
     assert sizes[0] > 8192 and sizes == sorted(sizes) and sizes[-1] == 32768
     assert "update" not in fits[0].plan.gathered and fits[-1].plan.gathered == ("scoring", "update")
     assert all(max(fit.phases.values()) <= 0.8 * fit.capacity.gpu for fit in fits)
-    assert Fit.choose(workload, Capacity(None, None)).plan == MemoryPlan("none", USABLE, 8192, ())
+    assert Fit.choose(workload, Capacity(None, None)).plan == MemoryPlan("none", USABLE, 8192, (), None, True)
+
+
+def test_activations_are_computed_again_only_where_memory_is_tight():
+    workload = planned("qwen1.7b", 1, 1, 80, "trainer=gpu", "model.activation_checkpointing=auto").workload
+    plans = {gib: on(workload, gib) for gib in (141, 40)}
+    assert not plans[141].plan.activation_checkpointing and plans[40].plan.activation_checkpointing
+    assert all(fit.problem() is None for fit in plans.values())
+    cpu = replace(workload, hardware=replace(workload.hardware, devices=[torch.device("cpu")]))
+    chosen = [Fit.choose(cpu, Capacity(None, gib * GIB)).plan.activation_checkpointing for gib in (512, 64)]
+    assert chosen == [False, True]
 
 
 def test_micro_batches_shrink_before_the_weights_are_offloaded():
@@ -105,7 +115,7 @@ def test_the_estimate_has_all_the_weights_that_a_run_holds(teacher, lora, quick,
     other = [f"teacher.path={tiny_model(num_hidden_layers=3)}"] if teacher == "model" else []
     settings = ["method=distill", f"teacher={teacher}", f"model.lora.rank={lora}", *other]
     experiment = Experiment.from_config(compose([*quick, *settings, "trainer.precision=bf16-mixed"]))
-    models = Models(experiment, torch.device("cpu"), None, "none")
+    models = Models(experiment, torch.device("cpu"), None, MemoryPlan("none", USABLE, 8192, ()))
     held = {
         *models.policy.parameters(),
         *(average.state_dict(True).values() if (average := experiment.teacher.average) else ()),

@@ -53,7 +53,7 @@ def test_on_gpus_the_remedies_fit_what_lacks_and_each_is_a_valid_override():
     overrides = ["experiment=alfworld_qwen7b", "trainer.devices=4"]
     settings = read_settings(compose(overrides))
     job = settings, Hardware.find(settings.trainer, 4), build("sampler", settings.sampler, Sampler)
-    plan = MemoryPlan("idle", 0.75, 16384, ("scoring",))
+    plan = MemoryPlan("idle", 0.75, 16384, ("scoring",), activation_checkpointing=True)
     found = {
         short: remedies(*job, plan, [short]) for short in ("scoring", "update", "rollout", "cache", "RAM")
     }

@@ -61,13 +61,12 @@ def assert_follows_the_adapter(folder):
 @pytest.mark.parametrize("device", ["cpu", pytest.param("gpu", marks=pytest.mark.gpu)])
 def test_the_engine_samples_with_each_steps_adapter(device, quick, tmp_path):
     """On a GPU, through the V2 runner and its sleep."""
-    output = launch(tmp_path, *quick, *TRAINING, "sampler=vllm", f"trainer.accelerator={device}")
-    assert "rounds away" not in output
+    launch(tmp_path, *quick, *TRAINING, "sampler=vllm", f"trainer.accelerator={device}")
     assert_follows_the_adapter(tmp_path)
 
 
 @pytest.mark.vllm
-def test_a_server_takes_each_steps_adapter(quick, tiny_model, tmp_path, caplog):
+def test_a_server_takes_each_steps_adapter(quick, tiny_model, tmp_path):
     url = f"http://127.0.0.1:{(port := free_port())}"
     command = [sys.executable, "-m", "vllm.entrypoints.openai.api_server", f"--model={tiny_model()}"]
     command += ["--host=127.0.0.1", f"--port={port}", "--logprobs-mode=processed_logprobs", "--enable-lora"]
@@ -85,5 +84,4 @@ def test_a_server_takes_each_steps_adapter(quick, tiny_model, tmp_path, caplog):
     finally:
         os.killpg(server.pid, signal.SIGKILL)
         server.wait()
-    assert "rounds away" not in caplog.text
     assert_follows_the_adapter(tmp_path / "run")

@@ -26,9 +26,11 @@ class MemoryPlan:
     """Of `scoring` and `update`, those in which FSDP keeps a model whole between micro-batches."""
     sampler_rows: int | None = None
     """For the transformers sampler, where `sampler.max_batch` rows do not fit."""
+    activation_checkpointing: bool = False
 
     def __str__(self) -> str:
         text = f"update.offload={self.offload}, update.micro_batch_tokens={self.micro_batch_tokens}"
+        text += ", model.activation_checkpointing=true" if self.activation_checkpointing else ""
         text += f", sampler.max_batch={self.sampler_rows}" if self.sampler_rows else ""
         return text + (f", weights stay gathered in {' and '.join(self.gathered)}" if self.gathered else "")
 

@@ -11,6 +11,7 @@ from pydantic import (
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
+    ValidationInfo,
     ValidatorFunctionWrapHandler,
     field_validator,
     model_validator,
@@ -26,6 +27,8 @@ AUTO_SAMPLER = "auto"
 TRANSFORMERS_SAMPLER = "craft.samplers.transformers.TransformersSampler"
 VLLM_SAMPLER = "craft.samplers.vllm.VllmSampler"
 _CAP_WHEN_AHEAD = 2.0
+_DEMO_MODEL = Path(__file__).parents[1] / "demo" / "model"
+_DEMO_LR, _FULL_LR, LORA_LR = 3e-4, 1e-6, 1e-5
 
 
 class Section(BaseModel):
@@ -64,9 +67,16 @@ class ModelSettings(Section):
     adapter: str | None = None
     adapter_revision: str | None = None
     chat_options: dict[str, Any]
-    activation_checkpointing: bool
+    activation_checkpointing: bool | Literal["auto"]
     share_prefixes: bool
     lora: LoraSettings
+
+    @property
+    def usual_lr(self) -> float:
+        """What `update.lr=auto` stands for."""
+        if Path(self.path) == _DEMO_MODEL:
+            return _DEMO_LR
+        return LORA_LR if self.lora.rank or self.adapter else _FULL_LR
 
 
 class RolloutSettings(Section):
@@ -135,6 +145,7 @@ class UpdateSettings(Section):
     max_skipped_updates: PositiveInt
     offload: Literal["auto", "none", "idle", "moments", "all"]
     keep_gathered: bool | Literal["auto"]
+    dither: bool
 
     @model_validator(mode="after")
     def _gap_is_corrected_once(self) -> Self:
@@ -180,6 +191,7 @@ class Settings(Section):
     run_dir: str | None
     ckpt_path: str | None
     kl_weight: NonNegativeFloat
+    entropy_weight: NonNegativeFloat | Literal["auto"]
     model: ModelSettings
     rollout: RolloutSettings
     prompt: PromptSettings
@@ -195,6 +207,14 @@ class Settings(Section):
     logger: dict[str, Node | None] = {}
     callbacks: dict[str, Node | None] = {}
     metrics: dict[str, Node | None] = {}
+
+    @field_validator("update", mode="before")
+    @classmethod
+    def _rate_suits_the_model(cls, update: Any, read: ValidationInfo) -> Any:
+        if not isinstance(update, dict) or update.get("lr") != "auto":
+            return update
+        model = read.data.get("model")  # Absent if it has an error of its own.
+        return update | {"lr": model.usual_lr if model else _FULL_LR}
 
     @model_validator(mode="after")
     def _only_shards_can_all_be_offloaded(self) -> Self:

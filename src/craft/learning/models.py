@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch.distributed.device_mesh import DeviceMesh
 
+from craft.cluster.hardware import MemoryPlan
 from craft.experiment import Experiment
 from craft.policy.loading import load_policy
 from craft.policy.lora import adapters_off
@@ -17,12 +18,18 @@ from craft.teacher.teacher import Weights
 
 class Models:
     def __init__(
-        self, experiment: Experiment, device: torch.device, mesh: DeviceMesh | None, offload: str
+        self, experiment: Experiment, device: torch.device, mesh: DeviceMesh | None, plan: MemoryPlan
     ) -> None:
-        self._device, self._mesh, self._away = device, mesh, offload != "none"
+        self._device, self._mesh, self._away = device, mesh, plan.offload != "none"
         self._settings, self._dtype = experiment.settings.model, experiment.hardware.dtype
         self.policy = load_policy(
-            experiment.source, self._settings, self._dtype, True, mesh, offload == "all", experiment.adapter
+            experiment.source,
+            self._settings.model_copy(update={"activation_checkpointing": plan.activation_checkpointing}),
+            self._dtype,
+            mesh=mesh,
+            offload=plan.offload == "all",
+            adapter=experiment.adapter,
+            dither=experiment.settings.update.dither,
         )
         self.reference: Weights = self._unadapted
         if experiment.keeps_initial_weights:

@@ -1,7 +1,7 @@
 """GRPO: the base loss that every method shares."""
 
 from dataclasses import fields
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 from torch import Tensor
@@ -15,6 +15,7 @@ from craft.objectives import kl
 from craft.objectives.policy_gradient import clipped_surrogate, is_clipped, policy_ratio
 
 _DISTILLATION_SECTIONS = {"craft", "cringe", "rlsd", "sdar", "skill_sd"}
+_ENTROPY_WEIGHT = 0.001
 
 
 @checked
@@ -28,10 +29,15 @@ class Grpo(Method):
     policy_weight: NonNegative = 1.0
     clip: OpenShare = 0.2
     dual_clip: Annotated[float, Field(gt=1, le=1e6, strict=True)] = 3.0
-    entropy_weight: NonNegative = 0.001
+    entropy_weight: NonNegative | Literal["auto"] = "auto"
     kl_weight: NonNegative = 0.01
     kl_estimator: kl.Estimator = "k3"
     base: BaseLoss = BaseLoss()
+
+    def __post_init__(self) -> None:
+        """With no KL term, the bonus is all that moves a model while its rewards are equal: into noise."""
+        if self.entropy_weight == "auto":
+            object.__setattr__(self, "entropy_weight", _ENTROPY_WEIGHT if self.needs_reference else 0.0)
 
     @model_validator(mode="before")
     @classmethod
@@ -68,7 +74,7 @@ class Grpo(Method):
         clipped = is_clipped(ratio, tokens.advantage, *clips)
         terms = {
             "loss/policy": Term(self.policy_weight, surrogate),
-            "loss/entropy": Term(-self.entropy_weight, tokens.entropy),
+            "loss/entropy": Term(-float(self.entropy_weight), tokens.entropy),
             "policy/entropy": Term(0.0, tokens.entropy.detach()),
             "policy/clip_fraction": Term(0.0, clipped.to(ratio.dtype)),
         }

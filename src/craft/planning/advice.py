@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from craft.config.settings import Settings
+from craft.config.settings import LORA_LR, Settings
 from craft.planning.estimate import GIB, Workload
 from craft.planning.fit import Fit
 from craft.planning.shape import Shape
@@ -14,7 +14,7 @@ from craft.samplers.vllm import VllmSampler
 
 Changes = Mapping[str, Any]
 SHARDED = {"trainer.strategy": "fsdp"}
-_LORA_RANK, _LORA_LR = 32, 1e-5
+_LORA_RANK = 32
 _SHORTEST = 256
 
 
@@ -64,7 +64,7 @@ def _candidates(workload: Workload) -> Iterator[Changes]:
     weights: list[Changes] = [{}]
     # A resumed run cannot change what it trains.
     if workload.training and not settings.model.lora.rank and settings.ckpt_path is None:
-        faster = {"update.lr": _LORA_LR} if update.lr < _LORA_LR else {}
+        faster = {"update.lr": LORA_LR} if update.lr < LORA_LR else {}
         weights.append({"model.lora.rank": _LORA_RANK} | faster)
     if update.offload == "auto":  # The plan keeps room on the GPU, and pays for that room in RAM.
         yield {"update.offload": "none"}

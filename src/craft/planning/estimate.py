@@ -56,6 +56,8 @@ class Workload:
     """For teacher=model."""
     sized: int = MICRO_BATCH_TOKENS
     """What `update.micro_batch_tokens=auto` stands for."""
+    recomputes: bool = True
+    """What `model.activation_checkpointing=auto` stands for."""
     gathered: tuple[str, ...] = ()
     sampler_rows: int | None = None
     """Fewer than `sampler.max_batch`."""
@@ -93,10 +95,11 @@ class Workload:
             if on_gpu:
                 asleep = _VLLM_ASLEEP if isinstance(self.sampler, VllmSampler) and phase != "rollout" else 0
                 parts = {"context": _CUDA_CONTEXT + asleep} | here | passing
-                # FSDP pins what it offloads, and pinned blocks are rounded up to powers of two.
+                # What a pass offloads is pinned, and pinned blocks are rounded up to powers of two.
                 pinned = self._sharded * sum(
                     away.get(name, 0) for name in ("weights", "gradients", "reference", "teacher")
                 )
+                pinned += (offload == "moments") * away.get("moments", 0)
                 host[phase] = ranks_here * (sum((process | away).values()) + pinned)
             else:
                 parts = process | here | away | passing
@@ -121,6 +124,11 @@ class Workload:
     def micro_batch_tokens(self) -> int:
         given = self.settings.update.micro_batch_tokens
         return given if isinstance(given, int) else self.sized
+
+    @property
+    def activation_checkpointing(self) -> bool:
+        given = self.settings.model.activation_checkpointing
+        return self.training and (self.recomputes if given == "auto" else given)
 
     @property
     def prompt_tokens(self) -> int:
@@ -292,7 +300,7 @@ class Workload:
         )
         micro_batch = self._micro_batch(min(self._turns, turns))
         held = micro_batch.backward(
-            settings.model.activation_checkpointing, size * largest, (size + 4 * self._sharded) * layer
+            self.activation_checkpointing, size * largest, (size + 4 * self._sharded) * layer
         )
         backward = self._working_weights("update") | {"activations": held, "gradient buffers": size * largest}
         if not (self.hardware.on_gpu or self._sharded):

@@ -1,5 +1,6 @@
 """Where weights and optimiser state rest, how large a micro-batch is, and what the sampler may take."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -50,6 +51,23 @@ class Fit:
 
     @classmethod
     def choose(cls, workload: Workload, capacity: Capacity) -> "Fit":
+        """Activations are kept if that leaves room to spare, and the update needs nothing offloaded."""
+        keeping = cls._placed(replace(workload, recomputes=False), capacity)
+        if workload.settings.model.activation_checkpointing != "auto" or keeping._is_ample:
+            return keeping
+        return cls._placed(replace(workload, recomputes=True), capacity)
+
+    @property
+    def _is_ample(self) -> bool:
+        """A CPU shares its RAM, and the layers of a padded model may hold more than is known."""
+        gpu, workload = self.capacity.gpu, self.workload
+        share = _ROOMY if gpu and workload.shape.shares_prefixes else _ROOMY / 2
+        need = self.phases.get("update", 0) if gpu else self.estimate.host.get("update", 0)
+        moved = workload.settings.update.offload == "auto" and self.estimate.offload not in ("none", "idle")
+        return not moved and need <= share * (gpu or self.capacity.host or math.inf)
+
+    @classmethod
+    def _placed(cls, workload: Workload, capacity: Capacity) -> "Fit":
         """The least offload that fits the GPU; where none does, the one that comes nearest."""
         update, sharded = workload.settings.update, workload.hardware.strategy == "fsdp"
         gathered = _PASSES if sharded and update.keep_gathered is True else ()
@@ -122,6 +140,7 @@ class Fit:
             workload.micro_batch_tokens,
             workload.gathered,
             workload.sampler_rows,
+            workload.activation_checkpointing,
         )
 
     @property

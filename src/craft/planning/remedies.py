@@ -30,7 +30,7 @@ def remedies(
         f"update.micro_batch_tokens={plan.micro_batch_tokens // 2}": (
             passes and plan.micro_batch_tokens > longest
         ),
-        "model.activation_checkpointing=true": "update" in short and not model.activation_checkpointing,
+        "model.activation_checkpointing=true": "update" in short and not plan.activation_checkpointing,
         f"a higher {share}": vllm and cache,
         f"a lower {share}": vllm and sampling and not cache,
         "a lower sampler.max_batch": "rollout" in short and isinstance(sampler, TransformersSampler),

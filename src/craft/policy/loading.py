@@ -17,6 +17,7 @@ from craft.config.settings import ModelSettings
 from craft.errors import CraftError
 from craft.policy import comparison
 from craft.policy.adapter import Adapter
+from craft.policy.dither import dithered, prepare_dither
 from craft.policy.families import TESTED, needs_eager_attention, why_no_sharing
 from craft.policy.lora import add_adapters
 from craft.policy.model import Policy
@@ -71,11 +72,13 @@ def _towers(model: PreTrainedModel, layers: list[nn.Module]) -> list[nn.Module]:
     return [part for part in reversed(parts) if text.isdisjoint(part.modules())]
 
 
-def _cast(module: nn.Module, frozen: torch.dtype) -> None:
+def _cast(module: nn.Module, frozen: torch.dtype, to_dither: dict[nn.Parameter, str]) -> None:
     """Trained weights are float32: an update of 1e-6 vanishes in bfloat16. Buffers are left alone."""
     for parameter in module.parameters():
         if not isinstance(parameter, DTensor):
             parameter.data = parameter.data.to(torch.float32 if parameter.requires_grad else frozen)
+            if name := to_dither.pop(parameter, None):
+                parameter.data = dithered(name, parameter.data)
 
 
 def _checkpointed(forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -92,6 +95,7 @@ def load_policy(
     mesh: DeviceMesh | None = None,
     offload: bool = False,
     adapter: Adapter | None = None,
+    dither: bool = False,
 ) -> Policy:
     """On the CPU, or sharded over `mesh`. With `offload`, the shards rest on the CPU."""
     torch.backends.cuda.enable_cudnn_sdp(False)  # It builds a plan for every new sequence length.
@@ -102,14 +106,17 @@ def load_policy(
         add_adapters(policy.model, settings.lora)
         if adapter:
             adapter.load_into(policy.model)
+    if dither and dtype == torch.bfloat16 and not settings.lora.rank:
+        policy.dithered = prepare_dither(policy, sharded=mesh is not None)
+    to_dither = {policy.get_parameter(name): name for name in policy.dithered}
     layers = layers_of(policy.model)
-    if trainable and settings.activation_checkpointing:
+    if trainable and settings.activation_checkpointing is True:
         # Transformers' own switch works only in training mode, which would bring dropout back.
         for layer in layers:
             layer.forward = partial(_checkpointed, layer.forward)
     # A layer at a time, so that no device or host ever holds the whole model in float32.
     for module in (*layers, *_towers(policy.model, layers), policy):
-        _cast(module, frozen=dtype)
+        _cast(module, dtype, to_dither)
         if mesh is not None:
             fully_shard(
                 module,

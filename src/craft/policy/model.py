@@ -42,6 +42,8 @@ class Policy(nn.Module):
         self.model = model
         self.compute_dtype = dtype
         self.share_prefixes = share_prefixes
+        self.dithered: frozenset[str] = frozenset()
+        """The weights that stand for their values in bfloat16. The bits beyond those began as noise."""
         use_faster_matmul(model)
         if share_prefixes:
             skip_unread(model)

@@ -10,6 +10,7 @@ from torch.distributed.tensor import DTensor, distribute_tensor
 from transformers import PreTrainedModel
 
 from craft.errors import CraftError
+from craft.policy.dither import dithered
 from craft.policy.families import vllm_has_output_layer
 from craft.policy.lora import adapter_delta, adapters_by_target, is_adapter, plain_name
 from craft.policy.source import ModelSource
@@ -66,6 +67,8 @@ def _merged(
     for name, held in tensors.items():
         tensor = whole(held)
         if name in adapters:
+            if tensor.dtype == dtype == torch.bfloat16:  # Or most of a small change would round away.
+                tensor = dithered(name, tensor)
             tensor = tensor + adapter_delta(adapters[name], whole).to(tensor.device)
         yield name, tensor.to(dtype) if dtype and isinstance(held, nn.Parameter) else tensor
 

@@ -1,7 +1,6 @@
 """vLLM in the trainer's process, on every rank."""
 
 import importlib.util
-import logging
 import os
 import socket
 from bisect import bisect_left
@@ -24,16 +23,15 @@ from craft.policy.model import Policy
 from craft.policy.source import ModelSource
 from craft.policy.weights import adapter_factors, weights_for_vllm
 from craft.samplers.base import Completion, Request, Sampler, SamplerContext
-from craft.samplers.vllm_adapter import ROUNDS_AWAY, adapter_slot, merging_rounds, write_adapter
+from craft.samplers.vllm_adapter import adapter_slot, write_adapter
 from craft.samplers.vllm_private import (
     abort_open_requests,
     free_requests_in_order,
     join_cpu_ranks_by_gloo,
+    map_before_freeing,
     pack_experts_for_cpu,
     reload_weights,
 )
-
-log = logging.getLogger(__name__)
 
 INSTALL = "Run `pip install '.[vllm]'`, or use sampler=transformers"
 BATCH_LIMITS = {"max_num_batched_tokens": 8192, "max_num_seqs": 256}
@@ -169,11 +167,11 @@ class VllmSampler(Sampler):
         }
         if slot := adapter_slot(context):
             options |= {"enable_lora": True, "max_lora_rank": slot}
-        elif merging_rounds(context):
-            log.warning(ROUNDS_AWAY)
         if fixed := sorted(options.keys() & self._options.keys()):
             raise CraftError(f"sampler.engine.{fixed[0]} follows from other settings, and cannot be given.")
         options |= {"enforce_eager": not self._on_gpu, "use_tqdm_on_load": False}
+        # It would leave a batch in flight when a rollout ends, which a sleep in this process does not await.
+        options["async_scheduling"] = False
         # Not a second copy of the model in its maker's own layout.
         options |= {"config_format": "hf", "load_format": "hf", "tokenizer_mode": "hf"}
         options["language_model_only"] = True  # A vision tower would only take memory.
@@ -189,6 +187,8 @@ class VllmSampler(Sampler):
             join_cpu_ranks_by_gloo()
         threads = torch.get_num_threads()
         with _named_failure("starting"), _local_rank(index):
+            if self._on_gpu:
+                map_before_freeing()
             self._llm = engine_class(**options | self._options)
         torch.set_num_threads(threads)
         free_requests_in_order(self._llm)

@@ -1,4 +1,4 @@
-"""LoRA adapters as vLLM takes them. Merged into bfloat16 weights, small updates would round away."""
+"""LoRA adapters as vLLM takes them. In bfloat16 they are more exact than merged weights."""
 
 import json
 from pathlib import Path
@@ -14,11 +14,6 @@ from craft.samplers.base import SamplerContext
 _RANKS = (8, 16, 32, 64, 128, 256, 320, 512)
 # vLLM passes over an adapter for a layer that it names otherwise. These families' names are the same.
 _FAMILIES = ("llama", "mistral", "qwen2", "qwen3")
-
-ROUNDS_AWAY = (
-    "The sampler gets LoRA merged into bfloat16 weights, where much of a small update rounds away. "
-    "update.importance_cap=2 corrects the loss for that."
-)
 
 
 def merging_rounds(context: SamplerContext) -> bool:

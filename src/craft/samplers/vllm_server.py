@@ -25,7 +25,7 @@ from craft.policy.source import ModelSource
 from craft.policy.weights import Weights, adapter_factors, weights_for_vllm
 from craft.samplers.base import Completion, Request, Sampler, SamplerContext
 from craft.samplers.vllm import cut_at_stop, refuse_for_vllm, stop_rules
-from craft.samplers.vllm_adapter import ROUNDS_AWAY, adapter_slot, merging_rounds, write_adapter
+from craft.samplers.vllm_adapter import adapter_slot, write_adapter
 
 log = logging.getLogger(__name__)
 
@@ -182,9 +182,9 @@ class VllmServerSampler(Sampler):
         slot = adapter_slot(context)
         taken = bool(slot) and all(server.takes_adapters() for server in self._servers)
         self._sends_adapter = all(context.ranks.gather(taken))
-        if merging_rounds(context) and not self._sends_adapter:
+        if slot and not self._sends_adapter:
             flags = f"VLLM_ALLOW_RUNTIME_LORA_UPDATING=1 and --enable-lora --max-lora-rank {slot}"
-            log.warning("%s%s", ROUNDS_AWAY, f" Servers with {flags} get the adapter itself." if slot else "")
+            log.info("Each step sends the whole model. Servers with %s get only the adapter.", flags)
 
     def sync(self, policy: Policy) -> None:
         context = self._context
