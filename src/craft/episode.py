@@ -43,6 +43,13 @@ class Task:
     """JSON schemas of the tools that the chat template offers to the model."""
     chat_options: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
     """Arguments for the chat template. They take precedence over `model.chat_options`."""
+    identity: str = field(default="", compare=False, repr=False)
+    """Tasks with the same identity are repeats of one task, and count once in an evaluation.
+
+    If it is empty, tasks are the same if their text and their `data` are. Without `data`, the id decides.
+    """
+    question: str = field(default="", compare=False, repr=False)
+    """A task is not trained on if an evaluated task has the same question. By default it is the identity."""
 
 
 @dataclass

@@ -131,10 +131,12 @@ class Environment(ABC):
 
     The value is how many seconds a round waits for a slow episode. `Agent` sets it from `env.patience`.
     """
+    published_splits: bool = False
+    """Set it to use the splits as they are, even where they share or repeat tasks, so that scores compare."""
     turn_limit: int | None = None
     """The environment's own limit of turns, if it has one. Set it by the end of `prepare`.
 
-    The run warns if `rollout.max_turns` is lower.
+    Episodes get that many turns, unless `rollout.max_turns` is set to a number.
     """
 
     @abstractmethod

@@ -89,6 +89,7 @@ class SearchQA(Environment):
         self.threads = threads
         self._data_dir = data_dir and Path(data_dir).expanduser()
         self._questions = {**dict.fromkeys(sources.QUESTIONS), **(questions or {})}
+        self.published_splits = not any(self._questions.values())
         self._corpus, self._kind, self._top_k = corpus, retriever, top_k
         self._server, self._dense = Server.model_validate(server or {}), Dense.model_validate(dense or {})
         self._passages = passages
