@@ -80,14 +80,17 @@ model:
 rollout:
   # The environment's split to train on. Every task in it is played once before any task comes again.
   train_split: train
+  # With `false`, a task of `evaluation.split` is taken out of training, unless that would leave none. With
+  # `true`, the training split stays as it is.
+  train_on_test: false
   # How many tasks one step plays, counted over all ranks.
   tasks_per_step: 16
   # How many episodes are played for each task. These episodes form a group, and advantages compare them with
   # each other.
   group_size: 8
   # The most replies that the model may give in one episode. The episode then ends with the reward that it has
-  # earned so far.
-  max_turns: 10
+  # earned so far. `auto` takes the game's own limit, or 50 if it tells none.
+  max_turns: auto
   # The most tokens in one reply. A longer reply is cut off there.
   max_response_tokens: 512
   # With `true`, a reply ends as soon as it closes its action, for example with `</action>`. With `false`, it
@@ -96,12 +99,12 @@ rollout:
   # The temperature at which training episodes are sampled, and at which every log-probability is computed.
   # There is no top-p or top-k, because the trainer would then score another distribution than was sampled.
   temperature: 1.0
-  # How many times an episode is started again after the environment raises an exception. If every try fails,
-  # the episode is left out.
-  retries: 1
-  # The largest share of a batch's episodes that may be left out. If more are left out, or all are, the run
-  # saves a checkpoint and stops.
-  max_failure_rate: 0.1
+  # How many times to try again after an outage, with the same replies and after pauses of 1, 2, 4... seconds.
+  # The run then saves a checkpoint and stops.
+  retries: 3
+  # The largest share of a batch's episodes that may fail. If more do, or all, the run saves a checkpoint and
+  # stops. A failed episode counts as unsolved.
+  max_failure_rate: 1.0
   # How many seconds to wait when none of the open episodes gets an answer from the environment. The run then
   # saves a checkpoint and stops. This applies only to environments that run on threads.
   env_timeout: 900
@@ -158,10 +161,11 @@ prompt:
   hint_place: message
   # How many of the latest turns a template gets in `history`.
   history: 2
-  # The most tokens in a prompt, not counting a hint. A longer prompt loses its oldest history first, and then
-  # the end of its observation or of its list of actions. The task is never cut. In chat mode this limits the
-  # whole conversation, and an episode that outgrows it ends.
-  max_tokens: 2048
+  # The most tokens in a prompt, not counting a hint. A longer prompt loses its oldest history first. In
+  # training it then loses the end of its observation or of its list of actions, which an evaluation shows
+  # whole. In chat mode this limits the whole conversation, and an episode that outgrows it ends. `auto` is
+  # 2,048, or for a conversation what all its turns can take, up to 32,768 or the model's context.
+  max_tokens: auto
   # With `true`, a reply counts as malformed unless it has a closed `<think>` block. Tags that the chat
   # template wrote for the reply count.
   require_think: false

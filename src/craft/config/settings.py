@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     NonNegativeFloat,
@@ -29,6 +30,11 @@ VLLM_SAMPLER = "craft.samplers.vllm.VllmSampler"
 _CAP_WHEN_AHEAD = 2.0
 _DEMO_MODEL = Path(__file__).parents[1] / "demo" / "model"
 _DEMO_LR, _FULL_LR, LORA_LR = 3e-4, 1e-6, 1e-5
+
+
+def _unless_auto(default: int) -> BeforeValidator:
+    """`rollout.limits` replaces this value once the environment has told its own."""
+    return BeforeValidator(lambda given: default if given == "auto" else given)
 
 
 class Section(BaseModel):
@@ -83,7 +89,8 @@ class RolloutSettings(Section):
     train_split: str
     tasks_per_step: PositiveInt
     group_size: PositiveInt
-    max_turns: PositiveInt
+    train_on_test: bool = False
+    max_turns: Annotated[PositiveInt, _unless_auto(50)]
     max_response_tokens: PositiveInt
     stop_at_action: bool
     temperature: PositiveFloat
@@ -102,7 +109,7 @@ class PromptSettings(Section):
     teacher_template: str
     hint_place: HintPlace
     history: NonNegativeInt
-    max_tokens: PositiveInt
+    max_tokens: Annotated[PositiveInt, _unless_auto(2048)]
     require_think: bool
 
 
