@@ -8,6 +8,9 @@ from craft.envs.reply import Reply
 from craft.episode import EpisodeEnding, Message, ToolSchema
 from craft.errors import CraftError
 
+WRITTEN_REASONING = "written_reasoning"
+"""A message's key for reasoning that the model did not sample, and for the text that follows it."""
+
 
 @dataclass(frozen=True)
 class Call:

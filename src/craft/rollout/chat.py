@@ -10,6 +10,7 @@ import jinja2
 import numpy as np
 from transformers import PreTrainedTokenizerBase
 
+from craft.envs.calls import WRITTEN_REASONING
 from craft.episode import Message, TokenIds, ToolSchema
 from craft.errors import CraftError
 
@@ -87,6 +88,26 @@ class ChatFormat:
                 f"chat_template_kwargs has {min(refused)}, which is not an option of a chat template. Remove "
                 "it."
             )
+        text = self._applied(messages, tools, asks, options)
+        written = {n: m[WRITTEN_REASONING] for n, m in enumerate(messages) if WRITTEN_REASONING in m}
+        if not (dropped := {n: parts for n, parts in written.items() if self.as_text(parts[0]) not in text}):
+            return text
+        # Templates drop old reasoning, or know no field for it. So it passes through as a slot in the text.
+        slotted = list(messages)
+        for n, (_, answer) in dropped.items():
+            slotted[n] = messages[n] | {"content": f"{SLOT}-{n}-{answer}"}
+        text = self._applied(slotted, tools, asks, options)
+        for n, (reasoning, _) in dropped.items():
+            text = text.replace(f"{SLOT}-{n}-", f"<think>{self.as_text(reasoning)}</think>", 1)
+        return text
+
+    def _applied(
+        self,
+        messages: Sequence[Message],
+        tools: Sequence[ToolSchema],
+        asks: bool,
+        options: Mapping[str, object] | None,
+    ) -> str:
         chat = [self._message_as_text(message) for message in messages]
         offered = self._all_as_text(list(tools)) if tools else None
         chosen = self._options | (self._all_as_text(dict(options)) if options else {})

@@ -83,7 +83,7 @@ async def _run_sdk(row, base_url, api_key, **tools):
             heard.append(["".join(texts), calls])
 
     config = agents.RunConfig(model_provider=agents.OpenAIProvider(base_url=base_url, api_key=api_key))
-    agent = agents.Agent(name="Adder", instructions="Add.", model="any", **tools)
+    agent = agents.Agent(name="Adder", instructions="Add.", **tools)  # Its default model adds settings.
     with suppress(agents.MaxTurnsExceeded):
         await agents.Runner.run(agent, row["prompt"], run_config=config, max_turns=CALLS, hooks=Listener())
     return scored(heard)

@@ -35,11 +35,15 @@ _OVERRULED = ("temperature", "seed")
 _FOR_THE_PROVIDER = (
     "metadata",
     "prompt_cache_key",
+    "prompt_cache_options",
     "prompt_cache_retention",
+    "reasoning",
+    "reasoning_effort",
     "safety_identifier",
     "service_tier",
     "store",
     "user",
+    "verbosity",
 )
 
 
@@ -56,6 +60,7 @@ class _Message(BaseModel):
     content: str | list[dict[str, Any]] | None = None
     name: str | None = None
     reasoning_content: str | None = None
+    reasoning: Any = None
     tool_calls: list[dict[str, Any]] | None = None
     tool_call_id: str | None = None
 
@@ -152,11 +157,16 @@ def _check(name: str, value: object) -> None:
     raise ApiError(400, f"{name:.60}={value!r:.60} {why}. Leave it out.", name, "unsupported_parameter")
 
 
+def _written(given: _Message) -> Message:
+    """Templates know a reply's reasoning as `reasoning_content`, and some clients as `reasoning`."""
+    message = given.model_dump(exclude_none=True, exclude={"reasoning"}) | {"content": given.content or ""}
+    if isinstance(given.reasoning, str) and given.reasoning:
+        message["reasoning" if given.reasoning_content else "reasoning_content"] = given.reasoning
+    return message
+
+
 def _messages(given: list[_Message]) -> list[Message]:
-    written = [
-        message.model_dump(exclude_none=True) | {"content": message.content or ""} for message in given
-    ]
-    messages = for_template(read_messages(written, "messages"), "messages")
+    messages = for_template(read_messages(list(map(_written, given)), "messages"), "messages")
     names: dict[str, str] = {}
     for message in messages:  # Some templates name the tool in its result, and the API does not.
         names |= {str(call.get("id")): call["function"]["name"] for call in message.get("tool_calls", ())}
