@@ -23,8 +23,8 @@ env:
   # of it.
   train_on_test: false
   # How the reward finds the nouns in a product's title. `spacy` does it as the original does. `approximate`
-  # counts nearly every word as a noun. `auto` takes spaCy if its English model is installed.
-  nouns: auto
+  # needs no spaCy, and changes about 3.5% of scores. `auto` takes spaCy if its English model is installed.
+  nouns: spacy
   # With `true`, a reply that holds a Chinese character counts as malformed, as in SDAR.
   penalise_chinese: true
   # The address of the folder that the data files are downloaded from.

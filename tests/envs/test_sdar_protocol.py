@@ -87,7 +87,7 @@ SHARED = {"rollout.stop_at_action", "prompt.hint_place", "skills.path", "update.
 OWN = {
     "alfworld": set(),
     "search": {"env.retriever", "env.passages"},
-    "webshop": {"env.nouns", "env.train_on_test"},
+    "webshop": {"env.train_on_test"},
 }
 
 

@@ -10,7 +10,7 @@ from pydantic import PositiveInt
 from craft.envs.base import Action, Environment, Observation, Play
 from craft.envs.reply import without_reasoning
 from craft.envs.webshop.goals import GoalSource
-from craft.envs.webshop.nouns import APPROXIMATE, NounChoice, resolve
+from craft.envs.webshop.nouns import APPROXIMATE, NounChoice, noun_finder, resolve
 from craft.envs.webshop.session import Session
 from craft.envs.webshop.shop import Shop, load_shop
 from craft.envs.webshop.sources import MIRROR, Size, Sources
@@ -30,6 +30,8 @@ class WebShop(Environment):
     `penalise_chinese` is false here, and true in the config.
     """
 
+    published_splits = True
+
     def __init__(
         self,
         data_dir: Path | None = None,
@@ -37,7 +39,7 @@ class WebShop(Environment):
         goals: GoalSource = "synthetic",
         test_goals: PositiveInt = 500,
         max_train_goals: PositiveInt = 100_000,
-        nouns: NounChoice = "auto",
+        nouns: NounChoice = "spacy",
         mirror: str = MIRROR,
         penalise_chinese: bool = False,
         train_on_test: bool = False,
@@ -55,6 +57,7 @@ class WebShop(Environment):
     @cached_property
     def shop(self) -> Shop:
         """The shop that all the episodes share. It is downloaded and indexed on first use."""
+        noun_finder(self._nouns)  # A missing spaCy is named before the download.
         folder = self._folder()
         if self._goals == "human":
             sources = Sources.within(folder, self._products)

@@ -33,7 +33,7 @@ def noun_finder(choice: NounChoice) -> NounFinder:
         return _approximate
     if model := _installed_model():
         return _tagger(model)
-    raise CraftError(f"env.nouns=spacy needs spaCy's {_MODEL}, which is not installed. {_INSTALL}")
+    raise CraftError(f"WebShop's exact rewards need spaCy's {_MODEL}, which is not installed. {_INSTALL}")
 
 
 def _approximate(title: str) -> list[str]:

@@ -32,7 +32,7 @@ class Shop:
         return share_met(goal, bought, options.values(), price) * type_match(wanted, bought, self._nouns)
 
 
-def load_shop(data_dir: str | Path, products: Size | None = None, nouns: NounChoice = "auto") -> Shop:
+def load_shop(data_dir: str | Path, products: Size | None = None, nouns: NounChoice = "spacy") -> Shop:
     """Opens a folder of the original WebShop's data files, and returns a `Shop` to search and score with.
 
     `products` is `small` or `full`. By default it is the small set, unless the folder holds only the full
