@@ -15,9 +15,9 @@ env:
   # the sum to it and the game was not truncated. A `success` or `is_success` entry in the game's `info`
   # overrules that.
   success_reward: 1.0
-
-rollout:
-  max_turns: 20
+  # With `true`, a game may run the model's replies as Python outside a sandbox, as GEM's code and maths
+  # environments do. With `false`, those are refused.
+  run_replies: false
 
 prompt:
   mode: chat
@@ -29,8 +29,7 @@ prompt:
 
     {% endfor %}
     {{ observation }}
-  history: ${rollout.max_turns}
-  max_tokens: 4096
+  history: 1000 # all of it
 
 evaluation:
   headline: reward

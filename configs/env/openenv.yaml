@@ -7,6 +7,9 @@ env:
   # Arguments for the server's `reset`, each added as `+env.options.NAME=VALUE`. A `seed` is refused, because
   # each task has its own.
   options: {}
+  # With `true`, an option is refused if no value of it changes how episodes begin, because OpenEnv drops
+  # unknown ones in silence. Set `false` for an option that acts only later in an episode.
+  check_options: true
   # A list of the observation's fields that the model sees. `null` shows all of them except `metadata`.
   show: null
   # How many episodes may be under way at once on each rank. Each takes one session on the server.
@@ -21,9 +24,6 @@ env:
   # the sum to it. A `success` or `is_success` entry in the observation's `metadata` overrules that.
   success_reward: 1.0
 
-rollout:
-  max_turns: 20
-
 prompt:
   mode: chat
   template: |
@@ -34,8 +34,7 @@ prompt:
 
     {% endfor %}
     {{ observation }}
-  history: ${rollout.max_turns}
-  max_tokens: 4096
+  history: 1000 # all of it
 
 evaluation:
   headline: reward

@@ -3,6 +3,7 @@ from transformers import AutoTokenizer
 
 from craft.config import compose, read_settings
 from craft.envs import Observation, Task
+from craft.errors import CraftError
 from craft.rollout.prompts import PastTurn, Prompter
 
 TASK = Task("t", "put a mug on the desk")
@@ -65,3 +66,16 @@ def test_a_good_reply_is_valid_whether_or_not_the_template_fills_in_think(make):
     assert not plain.reasoned("<action>go</action>")
     assert prefilled.reasoned("<action>go</action>")
     assert prefilled.reasoned("<think>so</think><action>go</action>")
+
+
+def test_an_evaluation_cuts_no_observation(make):
+    page = Observation("here " * 200 + "The key is 7.", ["take key"])
+    training = make(max_tokens=600)
+    assert "The key is 7." not in training.student(TASK, page, PAST).message
+
+    roomy, tight = training.for_evaluation(2000), training.for_evaluation(100)
+    prompt = roomy.student(TASK, page, PAST)
+    assert page.text in prompt.message and "take key" in prompt.message and "view" not in prompt.message
+    assert roomy.fits(prompt) and not tight.fits(tight.student(TASK, page, PAST))
+    with pytest.raises(CraftError, match=r"cuts no observation\. Raise prompt\.max_tokens from 600"):
+        tight.student(TASK, page, [])

@@ -5,6 +5,8 @@ import pickle
 from numbers import Integral
 from typing import Any
 
+from craft.envs.inert_answers import guarded_scorer
+
 Step = tuple[object, float, bool, bool, dict[str, Any]]
 """As in Gymnasium: the observation, the reward, terminated, truncated and info."""
 
@@ -35,6 +37,14 @@ class Game:
         limits = (getattr(holder, name, None) for holder in holders for name in names)
         return min((int(limit) for limit in limits if isinstance(limit, Integral) and limit), default=None)
 
+    def replies_in(self, turns: int) -> int:
+        """The most that a game of so many turns can take."""
+        return turns
+
+    def runs_replies(self) -> bool:
+        """Whether it is known to run them as programs, outside any sandbox."""
+        return False
+
     def snapshot(self) -> object:
         """Equal for two games only if they are in the same state."""
         try:
@@ -58,6 +68,17 @@ class _RefusalReward(float):
 
 
 class GemGame(Game):
+    def __init__(self, game: Any) -> None:
+        super().__init__(game)
+        self._modules = {cls.__module__ for cls in type(self._bare).__mro__}
+        if "gem.envs.reasoning_gym" in self._modules:
+            self._bare.reward_fn = guarded_scorer(self._bare.ds)
+
+    def runs_replies(self) -> bool:
+        if "gem.envs.code_env" in self._modules:
+            return self._bare.sandbox_type == "none"
+        return "gem.envs.math_env" in self._modules  # Its grader gives answers to sympy's parser.
+
     def step(self, action: str) -> Step:
         """GEM tells a refusal only by which constant it pays, and one of them equals a plain move's."""
         from gem.utils.constants import LanguageGameReward as rewards
@@ -104,6 +125,10 @@ class ArenaGame(Game):
         self._bare.state.error_allowance = 0
         _, reward, _, _, info = self.step("")
         return max(float(reward), 0.0) if info["invalid_action"] else 0.0
+
+    def replies_in(self, turns: int) -> int:
+        """A forgiven invalid move is no turn, and many of these games end a move after their limit."""
+        return (turns + 1) * (1 + self._bare.state.error_allowance)
 
     def _news(self) -> str:
         _, messages = self._bare.get_observation()

@@ -17,6 +17,8 @@ from craft.envs.seeded import RandomState, Seeded
 from craft.episode import Task
 from craft.errors import CraftError
 
+_SEEDS_FOR_LIMITS = 200
+
 
 class Gym(Seeded):
     def __init__(
@@ -26,9 +28,11 @@ class Gym(Seeded):
         train_tasks: PositiveInt,
         test_tasks: PositiveInt,
         success_reward: float,
+        run_replies: bool = False,
     ) -> None:
         super().__init__(id, train_tasks, test_tasks, success_reward)
-        self._options = options
+        self._options, self._run_replies = options, run_replies
+        self._limits: set[int] = set()
 
     def prepare(self) -> None:
         package, colon, name = self._name.partition(":")
@@ -43,6 +47,9 @@ class Gym(Seeded):
         self._make: Callable[..., Any] = partial(make, name) if colon else make
         try:
             self._check_seeds(f"env.id={self._name}", self._try_seed)
+            if len(self._limits) > 1:  # The game draws its limit with the task.
+                for seed in range(1, _SEEDS_FOR_LIMITS):
+                    self._try_seed(seed)
         except CraftError:
             raise
         except Exception as error:
@@ -53,6 +60,11 @@ class Gym(Seeded):
     def _try_seed(self, seed: int) -> tuple[str, object]:
         """Also checks the options, and notes the game's turn limit."""
         with RandomState(seed).active(), closing(self._new_game()) as game:
+            if game.runs_replies() and not self._run_replies:
+                raise CraftError(
+                    f"{self._name} runs the model's replies as Python, with all your rights. If this run is "
+                    "in a sandbox, set env.run_replies=true."
+                )
             known = game.arguments()
             if known is not None and (ignored := sorted(self._options.keys() - set(known))):
                 raise CraftError(
@@ -61,7 +73,9 @@ class Gym(Seeded):
                 )
             text = _text(*game.reset(seed))
             if limit := game.turn_limit():
-                self.turn_limit = max(limit, self.turn_limit or 0)
+                self._limits.add(limit)
+                self.turn_limit = max(self._limits)
+                self.most_replies = game.replies_in(self.turn_limit)
             return text, game.snapshot()
 
     def _new_game(self) -> Game:

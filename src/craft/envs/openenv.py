@@ -28,6 +28,8 @@ log = logging.getLogger(__name__)
 MAX_MESSAGE_BYTES = 1 << 24
 _PAUSES = (0.5, 2.0)  # Seconds before each new attempt to connect.
 _TOOL_RESULT_FIELDS = {"tool_name", "result", "error"}
+_TURN_LIMITS = ("max_turns", "max_steps", "max_episode_steps")
+_SEEDS_FOR_OPTIONS = range(FIRST_SEED["train"], FIRST_SEED["train"] + 3)
 
 
 class _Refused(Exception):
@@ -48,6 +50,7 @@ class OpenEnv(Seeded):
         train_tasks: PositiveInt,
         test_tasks: PositiveInt,
         success_reward: float,
+        check_options: bool = True,
     ) -> None:
         super().__init__("OpenEnv", train_tasks, test_tasks, success_reward)
         self._url = url.rstrip("/").removesuffix("/ws").replace("ws", "http", url.startswith("ws"))
@@ -60,7 +63,7 @@ class OpenEnv(Seeded):
         self._options, self._show, self._timeout = options, show, timeout
         # A thread for each open episode, so that those that wait for a session hold up no other.
         self.threads = self.max_open = sessions
-        self._told_full = False
+        self._told_full, self._checks_options = False, check_options
 
     def prepare(self) -> None:
         try:
@@ -77,6 +80,8 @@ class OpenEnv(Seeded):
             raise CraftError(f"No OpenEnv server answers at env.url={self._url}: {error}") from error
         try:
             self._check_seeds(self._url, self._try_seed)
+            if self._checks_options:
+                self._refuse_dropped_options()
             if self._actions.calls_tools:
                 self._actions.tools = self._list_tools()
         except (_Refused, OSError, ValueError, LookupError) as error:
@@ -90,7 +95,44 @@ class OpenEnv(Seeded):
                     f"env.show names {min(missing)}, which the observation does not have. It has "
                     f"{', '.join(sorted(known))}"
                 )
+            self._note_turn_limit(result["observation"])
             return self._text(result), None
+
+    def _note_turn_limit(self, observation: dict[str, Any]) -> None:
+        told = self._options | (observation.get("metadata") or {}) | observation
+        if limits := [told[name] for name in _TURN_LIMITS if type(told.get(name)) is int and told[name] > 0]:
+            self.turn_limit = max(min(limits), self.turn_limit or 0)
+
+    def _refuse_dropped_options(self) -> None:
+        """The protocol does not say what `reset` takes, so each option must be seen to make a difference."""
+        if not self._options:
+            return
+        given = self._openings(self._options)
+        # Metadata that differs in every episode, such as an id, shows nothing about an option.
+        whole = given == self._openings(self._options)
+
+        def changes_nothing(options: dict[str, Any]) -> bool:
+            try:
+                others = self._openings(options)
+            except _Refused:
+                return False
+            return others == given if whole else [*map(self._text, others)] == [*map(self._text, given)]
+
+        for name, value in self._options.items():
+            without = {other: self._options[other] for other in self._options if other != name}
+            if changes_nothing(without) and changes_nothing(without | {name: _another(value)}):
+                raise CraftError(
+                    f"The server at {self._url} seems to drop env.options.{name}: episodes begin the same "
+                    "with it, without it and with another value. Check its spelling against the server's "
+                    "reset. If it acts only later in an episode, set env.check_options=false."
+                )
+
+    def _openings(self, options: dict[str, Any]) -> list[dict[str, Any]]:
+        results = []
+        for seed in _SEEDS_FOR_OPTIONS:
+            with self._session(seed, options) as (_, result):
+                results.append(result)
+        return results
 
     def _list_tools(self) -> list[dict[str, Any]]:
         """In a session of its own, as a server may count this as a step."""
@@ -143,13 +185,15 @@ class OpenEnv(Seeded):
         return "\n".join(text if len(names) == 1 else f"{name}: {text}" for name, text in shown.items())
 
     @contextmanager
-    def _session(self, seed: int) -> Iterator[tuple["ClientConnection", dict[str, Any]]]:
+    def _session(
+        self, seed: int, options: dict[str, Any] | None = None
+    ) -> Iterator[tuple["ClientConnection", dict[str, Any]]]:
         """Waits while the server is full. `rollout.env_timeout` ends a wait in which nothing moves."""
-        pause = 0.01
+        pause, options = 0.01, self._options if options is None else options
         while True:
             with self._connect() as socket:
                 try:
-                    result = self._ask(socket, "reset", self._options | {"seed": seed})
+                    result = self._ask(socket, "reset", options | {"seed": seed})
                 except _Refused as error:
                     if error.code != "CAPACITY_REACHED":
                         raise
@@ -197,6 +241,15 @@ class OpenEnv(Seeded):
         if answer["type"] == "error":
             raise _Refused(answer["data"])
         return answer["data"]
+
+
+def _another(value: object) -> object:
+    """For an option that was given the server's own default."""
+    if isinstance(value, bool):
+        return not value
+    if isinstance(value, int | float):
+        return 2 * abs(value) + 1
+    return f"not {value}" if isinstance(value, str | None) else None
 
 
 def _is_bad_call(error: object) -> bool:

@@ -1,9 +1,6 @@
 """A generator of reasoning-gym's, or a mixture: a question, one reply, and the package's own score."""
 
-import inspect
-import logging
 import os
-import re
 from collections import Counter
 from dataclasses import replace
 from importlib.metadata import version
@@ -14,14 +11,12 @@ from pydantic import BaseModel, ConfigDict, PositiveFloat, PositiveInt
 
 from craft.config.composing import config_errors
 from craft.envs.base import Action, Environment, Observation, Play, tagged
+from craft.envs.inert_answers import guarded_scorer
 from craft.envs.reply import without_reasoning
 from craft.envs.seeded import FIRST_SEED, RandomState
 from craft.episode import Task
 from craft.errors import CraftError
 
-log = logging.getLogger(__name__)
-
-_EVALUATES = re.compile(r"\b(eval|exec|parse_expr|sympify)\(")
 # These draw from sets of strings, whose order differs from process to process.
 _HASH_ORDERED = ("isomorphic_strings", "polynomial_multiplication", "ransom_note")
 _MIXTURE = "composite"
@@ -73,9 +68,7 @@ class ReasoningGym(Environment):
             for split, count in self._counts.items()
         }
         generators = self._sets["test"].datasets if self._id == _MIXTURE else {self._id: self._sets["test"]}
-        for name, generator in generators.items():
-            if _EVALUATES.search(inspect.getsource(generator.score_answer)):
-                log.warning("The scorer of %s may evaluate a reply as Python. Run it in a sandbox.", name)
+        self._scorers = {name: guarded_scorer(generator) for name, generator in generators.items()}
 
     def facts(self) -> dict[str, str]:
         options = repr(sorted(self._options.items()))
@@ -93,7 +86,7 @@ class ReasoningGym(Environment):
 
     def _task(self, id: str, entry: dict[str, Any]) -> Task:
         generator = entry["metadata"]["source_dataset"] if self._id == _MIXTURE else self._id
-        return Task(id, entry["question"], generator, data=entry)
+        return Task(id, entry["question"], generator, data=entry, identity=entry["question"])
 
     def _for_training(self, drawn: list[Task]) -> list[Task]:
         tasks = _distinct(drawn, {task.text for task in self.tasks("test")})
@@ -115,7 +108,7 @@ class ReasoningGym(Environment):
 
     def play(self, task: Task) -> Play:
         answer = yield Observation("")
-        score = float(self._sets["test"].score_answer(answer, task.data)) if answer else 0.0
+        score = float(self._scorers[task.kind](answer, task.data)) if answer else 0.0
         yield Observation("", reward=score, done=True, success=score >= 1, score=min(max(score, 0.0), 1.0))
 
 

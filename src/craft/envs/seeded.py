@@ -24,6 +24,8 @@ class Seeded(Environment):
     """A task is a seed, the first observation states it, and a whole reply is the action."""
 
     stop = ()
+    most_replies: int | None = None
+    """Where not every reply counts towards `turn_limit`."""
 
     def __init__(self, name: str, train_tasks: int, test_tasks: int, success_reward: float) -> None:
         self._name, self._success_reward = name, success_reward

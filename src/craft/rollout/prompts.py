@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, field, replace
 
 import jinja2
@@ -125,6 +126,13 @@ class Prompter:
         if prompt.mode == "chat" or prompt.hint_place == "earlier_turn":
             self.chat.bridge([QUESTION])
         self._openings = Openings(self.chat, prompt.system)
+        self._spare_tokens: int | None = None
+
+    def for_evaluation(self, spare_tokens: int) -> "Prompter":
+        """One that cuts no observation. It lets such a prompt pass `max_tokens` by `spare_tokens` instead."""
+        prompter = copy(self)
+        prompter._spare_tokens = spare_tokens
+        return prompter
 
     def check(self, tasks: Sequence[Task]) -> None:
         """Refuses any task whose own messages cannot be shown whole. Only long ones are tokenised."""
@@ -142,8 +150,9 @@ class Prompter:
         return self._settings.mode == "chat" or bool(task.messages or task.tools)
 
     def fits(self, prompt: Prompt) -> bool:
-        """Only a conversation's later prompts may not, as nothing can be taken out of them."""
-        return len(prompt.ids) - prompt.hint_tokens <= self.max_tokens
+        """Only later prompts may not: nothing can be taken out of a conversation or in an evaluation."""
+        spare = self._spare_tokens if prompt.shortened else 0
+        return len(prompt.ids) - prompt.hint_tokens <= self.max_tokens + (spare or 0)
 
     def student(self, task: Task, observation: Observation, past: Sequence[PastTurn]) -> Prompt:
         return self.students([Scene(task, observation, past)])[0]
@@ -261,7 +270,7 @@ class Prompter:
         return {"role": "user", "content": text.strip()}
 
     def _shortened(self, scene: Scene) -> Prompt:
-        """Past `max_tokens`, the oldest history goes first, then the end of the observation."""
+        """Past `max_tokens`, the oldest history goes first, and in training then the observation's end."""
         dropped, seen = 0, scene.observation
         while True:
             (prompt,) = self._whole([replace(scene, observation=seen)], dropped)
@@ -269,6 +278,14 @@ class Prompter:
                 return replace(prompt, shortened=True)
             if dropped < min(self.history, len(scene.past)):
                 dropped += 1
+            elif self._spare_tokens is not None:
+                whole = replace(prompt, shortened=True)
+                if scene.past or self.fits(whole):  # What the model's own actions led to ends its episode.
+                    return whole
+                raise CraftError(
+                    f"{_name_of(scene.task)} begins with a prompt of {len(prompt.ids)} tokens, and an "
+                    f"evaluation cuts no observation. Raise prompt.max_tokens from {self.max_tokens}."
+                )
             elif seen.text and len(seen.text) >= sum(map(len, seen.actions)):
                 seen = replace(seen, text=seen.text[: len(seen.text) * 3 // 4])
             elif seen.actions:

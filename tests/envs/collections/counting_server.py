@@ -30,8 +30,8 @@ class Counting(Environment):
     SUPPORTS_CONCURRENT_SESSIONS = True
     state = State()
 
-    def reset(self, seed=None, episode_id=None, careless=False):
-        self.total = random.Random(None if careless else seed).randrange(10**6)
+    def reset(self, seed=None, episode_id=None, careless=False, digits=6):
+        self.total = random.Random(None if careless else seed).randrange(10**digits)
         return Heard(prompt=f"Go on from {self.total}.", secret=7)
 
     def step(self, action, timeout_s=None):

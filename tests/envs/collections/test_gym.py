@@ -228,6 +228,18 @@ def test_a_game_that_is_cut_short_pays_for_the_cells_filled(played):
 
 
 @pytest.mark.extras
+def test_a_game_that_runs_replies_as_programs_needs_consent(environment, monkeypatch):
+    code_env, datasets = pytest.importorskip("gem.envs.code_env"), pytest.importorskip("datasets")
+    rows = datasets.Dataset.from_list([{"problem": "Print 1.", "tests": {"inputs": [""], "outputs": ["1"]}}])
+    monkeypatch.setattr(code_env, "load_dataset", lambda name: rows)
+    game = "env=gym", "env.id=gem.envs.code_env.CodeEnv"
+    with pytest.raises(CraftError, match=r"runs the model's replies as Python.*env\.run_replies=true"):
+        environment(*game)
+    environment(*game, "env.run_replies=true")
+    environment(*game, "+env.options.sandbox_type=bwrap")
+
+
+@pytest.mark.extras
 def test_a_game_for_two_is_refused(environment):
     pytest.importorskip("textarena")
     with pytest.raises(CraftError, match="players has to be 2"):

@@ -68,6 +68,18 @@ def test_a_server_that_ignores_the_seed_is_announced(server, environment):
 
 
 @pytest.mark.extras
+def test_an_option_that_the_server_drops_is_refused(server, environment):
+    for digits in (2, 6):  # The second is the server's own default.
+        environment(*server.overrides, f"+env.options.digits={digits}")
+    with pytest.raises(CraftError, match=r"seems to drop env\.options\.digts"):
+        environment(*server.overrides, "+env.options={digits:3,digts:2}")
+    assert (
+        environment(*server.overrides, "+env.options.max_steps=70", "env.check_options=false").turn_limit
+        == 70
+    )
+
+
+@pytest.mark.extras
 def test_mcp_tools_are_listed_and_get_their_arguments(environment):
     calls = {
         '{"tool_name": "double", "arguments": {"number": 21}}': ("42", False),

@@ -1,4 +1,5 @@
 import random
+from contextlib import suppress
 
 import pytest
 from support import metrics
@@ -49,14 +50,51 @@ def test_bad_settings(environment, monkeypatch, override, message):
         environment(*SUMS, override).tasks("train")
 
 
+def programs(file):
+    """Each makes the file if it is run."""
+    opens = f"open({str(file)!r}, 'w').close()"
+    return [opens, f"[{opens}]", f"sin({opens!r})", f"1 + ({opens} or 1)", f"{opens}\\\n \n"]
+
+
+def test_no_generator_runs_a_reply(environment, monkeypatch, tmp_path):
+    from reasoning_gym.factory import DATASETS
+
+    monkeypatch.setenv("PYTHONHASHSEED", "0")
+    ran_unguarded = set()
+    for name in sorted(DATASETS.keys() - {"composite"}):
+        env = environment("env=reasoning_gym", f"env.id={name}", "env.train_tasks=1", "env.test_tasks=1")
+        (task,), file = env.tasks("test"), tmp_path / name
+        for program in programs(file):
+            with suppress(ValueError, TypeError):  # A few scorers raise on nonsense.
+                outcome(env, task, f"<answer>{program}</answer>")
+        assert not file.exists(), name
+        with suppress(ValueError, TypeError):
+            env._sets["test"].score_answer(programs(file)[0], task.data)
+        ran_unguarded |= {name} if file.exists() else set()
+    assert {"countdown", "n_queens", "simple_integration", "spiral_matrix"} <= ran_unguarded
+
+
 @pytest.mark.parametrize(
-    ("name", "evaluates"), [("countdown", True), ("n_queens", True), ("chain_sum", False)]
+    "name",
+    ["countdown", "puzzle24", "simple_integration", "intermediate_integration", "polynomial_multiplication"],
 )
-def test_a_scorer_that_runs_the_reply_is_announced(environment, monkeypatch, name, evaluates):
-    said = []
-    monkeypatch.setattr("craft.envs.reasoning_gym.log.warning", lambda *parts: said.append(parts))
-    environment("env=reasoning_gym", f"env.id={name}")
-    assert bool(said) == evaluates
+def test_arithmetic_is_scored_as_the_package_scores_it(environment, monkeypatch, name):
+    monkeypatch.setenv("PYTHONHASHSEED", "0")
+    env = environment("env=reasoning_gym", f"env.id={name}", "env.test_tasks=20")
+    for task in env.tasks("test"):
+        for answer in (f"({task.data['answer']})", "1 + 2"):
+            expected = env._sets["test"].score_answer(answer, task.data)
+            assert outcome(env, task, f"<answer>{answer}</answer>")[1] == expected
+    for endless in ("9**9**9**9", "exp(9**9)"):
+        assert outcome(env, task, f"<answer>{endless}</answer>")[1] <= 0.01
+
+
+def test_a_board_and_a_literal_keep_their_credit(environment):
+    env = environment("env=reasoning_gym", "env.id=n_queens", "env.test_tasks=1")
+    (task,) = env.tasks("test")
+    board = task.data["metadata"]["valid_answers"][-1]
+    as_lists = [row.split() for row in board.splitlines()]
+    assert [outcome(env, task, f"<answer>{answer}</answer>")[1] for answer in (board, as_lists)] == [1, 0.5]
 
 
 def test_it_trains_and_resumes(resumes_exactly):
@@ -103,11 +141,14 @@ def test_bad_mixtures(environment, monkeypatch, parts, message):
         environment(*mixture(*parts))
 
 
-def test_a_scorer_that_runs_the_reply_is_announced_in_a_mixture(environment, monkeypatch):
-    said = []
-    monkeypatch.setattr("craft.envs.reasoning_gym.log.warning", lambda _, name: said.append(name))
-    environment(*mixture("{name:chain_sum}", "{name:countdown}"))
-    assert said == ["countdown"]
+def test_no_reply_runs_in_a_mixture_or_through_gem(environment, tmp_path):
+    env = environment(*mixture("{name:chain_sum}", "{name:countdown}"), "env.test_tasks=20")
+    program = programs(tmp_path / "ran")[0]
+    rewards = {task.kind: outcome(env, task, f"<answer>{program}</answer>")[1] for task in env.tasks("test")}
+    assert rewards == {"chain_sum": 0, "countdown": 0.01}
+    env = environment("env=gym", "env.id=gem:rg:countdown")
+    assert outcome(env, env.tasks("test")[0], f"\\boxed{{{program}}}")[1] == 0.01
+    assert not (tmp_path / "ran").exists()
 
 
 def test_a_generator_that_draws_from_the_global_state_gives_the_same_questions(environment):
