@@ -9,6 +9,7 @@ import numpy as np
 
 from craft.datamodules.player import Rollouts
 from craft.envs import Agent, Prompts
+from craft.envs.tasks import question_in
 from craft.episode import Episode, Group, Turn
 from craft.experiment import Experiment
 from craft.findings import Finding
@@ -28,28 +29,27 @@ def cut_games(experiment: Experiment) -> Iterator[Finding]:
         yield Finding(
             "games_cut_short",
             f"The game allows {own} turns, and rollout.max_turns={ours} cuts it short. To play it whole, "
-            f"set rollout.max_turns={own}, and a prompt.max_tokens that holds so many.",
+            f"set rollout.max_turns={own}, or leave it at auto.",
             "rollout.max_turns",
         )
 
 
 def _high_learning_rate(experiment: Experiment) -> Iterator[Finding]:
-    """It is most often the demo's, which a run inherits if it names no experiment."""
     lr, adapters = experiment.settings.update.lr, experiment.settings.model.lora.rank
     width = getattr(experiment.source.config, "hidden_size", 0)
     if lr > _HIGHEST_LR and width >= _NARROWEST_PRETRAINED and not adapters:
         yield Finding(
             "learning_rate_high",
             f"update.lr={lr:g} on all the weights can ruin a pretrained model in a few steps. Lower it, or "
-            "start from experiment=own_task. A run that names no experiment may get the demo's rate.",
+            "leave it at auto.",
             "update.lr",
         )
 
 
 def before_training(experiment: Experiment) -> list[Finding]:
     settings, found = experiment.settings, [*cut_games(experiment), *_high_learning_rate(experiment)]
-    trained = {(task.id, task.text) for task in experiment.train_tasks}
-    if shared := sum((task.id, task.text) in trained for task in experiment.val_tasks):
+    trained = set(map(question_in, experiment.train_tasks))
+    if shared := sum(question_in(task) in trained for task in experiment.val_tasks):
         key = "env.test" if isinstance(experiment.env, Prompts | Agent) else "evaluation.split"
         message = (
             f"{shared:,} of the {len(experiment.val_tasks):,} evaluated tasks are also trained on, so the "

@@ -25,7 +25,8 @@ def split_by(episodes: Iterable[Episode], key: Callable[[Episode], str]) -> dict
 
 
 def by_task(episodes: Iterable[Episode]) -> list[list[Episode]]:
-    return list(split_by(episodes, lambda episode: episode.task.id).values())
+    """The episodes of a task's repeats are further tries at that task."""
+    return list(split_by(episodes, lambda episode: episode.task.identity or episode.task.id).values())
 
 
 def wilson_interval(rate: float, tasks: int) -> tuple[float, float]:

@@ -1,15 +1,22 @@
-"""Which tasks a step gets. A pure function of the seed and the step, so a resume needs no state."""
+"""Which tasks are trained on, and which a step gets. Pure functions, so a resume needs no state."""
 
+import json
+import logging
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import asdict, replace
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from craft.envs import Environment, Task
+from craft.envs.base import Environment
+from craft.episode import Task
 from craft.errors import CraftError
 from craft.seeding import derive_seed
+
+log = logging.getLogger(__name__)
 
 
 def read_split(env: Environment, split: str) -> list[Task]:
@@ -24,7 +31,36 @@ def read_split(env: Environment, split: str) -> list[Task]:
             f"The split {split!r} has {count} tasks with the id {repeated!r}. Give each task an id of its "
             "own."
         )
-    return tasks
+    if env.published_splits:
+        return [replace(task, identity="", question="") for task in tasks]
+    return [task if task.identity else replace(task, identity=_identity(task)) for task in tasks]
+
+
+def evenly_spaced(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", text).split())
+
+
+def _identity(task: Task) -> str:
+    """Where `data` is absent or cannot be compared, the id may be all that tells two games apart."""
+    try:
+        state = json.dumps(task.data, sort_keys=True, default=asdict)
+    except (TypeError, ValueError, RecursionError):
+        state = "null"
+    shown = evenly_spaced(task.text), repr(task.messages), repr(task.tools), task.kind
+    return f"{derive_seed(*shown, state, task.id if state == 'null' else ''):016x}"
+
+
+def question_in(task: Task) -> str:
+    return task.question or task.identity or f"{task.id} {task.text}"
+
+
+def without_evaluated(tasks: Sequence[Task], evaluated: Sequence[Task]) -> list[Task]:
+    """All of them, if that would leave none."""
+    asked = set(map(question_in, evaluated))
+    kept = [task for task in tasks if question_in(task) not in asked] or list(tasks)
+    if left_out := len(tasks) - len(kept):
+        log.info("%d of %d training tasks are also evaluated, so they are left out.", left_out, len(tasks))
+    return kept
 
 
 def is_held_out(task: Task, share: float) -> bool:

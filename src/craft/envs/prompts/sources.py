@@ -217,6 +217,9 @@ def _hub_rows(source: str, split: str, column: str) -> list[StoredRow]:
     found = _DATA_SET.fullmatch(source)
     assert found
     datasets = _datasets(f"env.{split}={source}")
+    from craft.files.hub import wait_out_rate_limits  # The hub's client is slow to import.
+
+    wait_out_rate_limits()
     rows = datasets.load_dataset(found["path"], found["name"], split=found["split"] or split)
     return list(_object_rows(rows, source, split, column))
 

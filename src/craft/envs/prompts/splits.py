@@ -1,15 +1,14 @@
 """The rows of `env.train` and `env.test`, as tasks."""
 
-import hashlib
 import logging
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from collections.abc import Set as AbstractSet
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from itertools import product
 
+from craft.envs.prompts.identities import about_the_task, differing, digest, question_of, with_cells
 from craft.envs.prompts.rows import PromptRow, Table, read_tables, trimmed_text
 from craft.envs.prompts.sources import Rows, sources_in
 from craft.episode import Task, ToolSchema
@@ -21,6 +20,8 @@ log = logging.getLogger(__name__)
 
 MAX_HELD_OUT = 1000
 _DRAWN_TASKS = 64
+_PICTURE_COLUMNS = ("image", "images")
+_PICTURE_FILE = re.compile(r"^(data:image|https?:)|\.(png|jpe?g|gif|webp|bmp|tiff?)$", re.IGNORECASE)
 
 Offer = Sequence[ToolSchema] | Callable[[PromptRow], Sequence[ToolSchema]]
 """The tools that can be run: the same for all rows, or by the row."""
@@ -75,20 +76,63 @@ class Splits:
 
     def tasks(self, tools: Offer) -> dict[str, list[Task]]:
         """`tools` are those of `env.tools`."""
-        return {split: _as_tasks(rows, tools) for split, rows in self._rows.items()}
+        self._refuse_pictures()
+        return {split: self._as_tasks(rows, tools) for split, rows in self._rows.items()}
+
+    def _as_tasks(self, rows: Sequence[PromptRow], tools: Offer) -> list[Task]:
+        tasks, uses, state = [], Counter[str](), self._state_columns
+        cells = {*state, *about_the_task(map(column_name, self.columns))}
+        for row in rows:
+            uses[row.digest] += 1
+            name = row.digest if uses[row.digest] == 1 else f"{row.digest}#{uses[row.digest]}"
+            kind = next((k for n in ("kind", "data_source") if isinstance(k := row.columns.get(n), str)), "")
+            text, offered = trimmed_text(row.messages[-1]["content"]), _offered(row, tools)
+            shown = question_of(row, offered)
+            alike = {"identity": with_cells(shown, row, cells), "question": with_cells(shown, row, state)}
+            tasks.append(
+                Task(
+                    name,
+                    text,
+                    kind.strip(),
+                    row.digest,
+                    row,
+                    row.messages,
+                    offered,
+                    row.chat_options,
+                    **alike,
+                )
+            )
+        return tasks
+
+    @cached_property
+    def _state_columns(self) -> list[str]:
+        """Those that make one prompt into different questions. Here the prompt is all that the model gets."""
+        return []
+
+    def _is_picture(self, cell: object) -> bool:
+        return not (cell is None or (isinstance(cell, str | list) and not cell))
+
+    def _refuse_pictures(self) -> None:
+        for row in self.rows:
+            for fields, name in product([row.columns, *row.messages], _PICTURE_COLUMNS):
+                if self._is_picture(fields.get(name)):
+                    raise CraftError(
+                        f"{row.where} has a picture under `{name}`, and craft shows a model only text. "
+                        "If the task can be solved without it, remove or rename that column."
+                    )
 
     def digests(self, tools: Offer = ()) -> dict[str, str]:
         """By name, of all that training reads from its rows. Their format and their place do not count."""
         rows = self._rows["train"]
         offered = [list(_offered(row, tools)) for row in rows]
-        digests = {"prompts": _digest(map(_as_shown, rows))}
+        digests = {"prompts": digest(map(_as_shown, rows))}
         if any(offered):  # Templates print a schema's keys in their order.
-            digests["tools"] = _digest(map(repr, offered))
+            digests["tools"] = digest(map(repr, offered))
         if any(row.chat_options for row in rows):
-            digests["template options"] = _digest(row.chat_options for row in rows)
+            digests["template options"] = digest(row.chat_options for row in rows)
         filled = {name for row in rows for name, value in row.columns.items() if value is not None}
         for name in sorted(filled - {"tools", "chat_template_kwargs"}):
-            digests[f"column {name}"] = _digest(row.columns.get(name) for row in rows)
+            digests[f"column {name}"] = digest(row.columns.get(name) for row in rows)
         return digests
 
     @cached_property
@@ -111,7 +155,26 @@ class Splits:
         return {"train": [row for row in splits["train"] if row.digest not in held], "test": test}
 
 
-class EnvironmentSplits(Splits):
+class AgentSplits(Splits):
+    """A program gets the whole row, so rows with one prompt may be different tasks."""
+
+    @cached_property
+    def _state_columns(self) -> list[str]:
+        splits = [table.rows for table in self._tables.values()]
+        state = self._read_by_the_program(about_the_task(self.shared_columns))
+        if len({with_cells(question_of(row, ()), row, state) for row in self.rows}) > 1:
+            return state
+        return differing(self.shared_columns, splits)  # Only an id can say what to play.
+
+    def _read_by_the_program(self, columns: list[str]) -> list[str]:
+        return differing(columns, [table.rows for table in self._tables.values()])
+
+    def _is_picture(self, cell: object) -> bool:
+        """Other text may name a container's image."""
+        return bool(_PICTURE_FILE.search(cell)) if isinstance(cell, str) else super()._is_picture(cell)
+
+
+class EnvironmentSplits(AgentSplits):
     """An environment's `reset` makes the task from all of a row, so prompts may be alike or absent."""
 
     def __init__(
@@ -144,22 +207,21 @@ class EnvironmentSplits(Splits):
         )
         return {"train": self.rows, "test": self.rows[:_DRAWN_TASKS]}
 
+    def _read_by_the_program(self, columns: list[str]) -> list[str]:
+        return columns
+
+    def tasks(self, tools: Offer) -> dict[str, list[Task]]:
+        """Where a split's rows are all alike, `reset` draws the tasks, and each draw is one of its own."""
+        splits = super().tasks(tools)
+        for split, tasks in splits.items():
+            if len(tasks) > 1 and len({task.identity for task in tasks}) == 1:
+                splits[split] = [replace(task, identity=f"{split}/{task.id}", question="") for task in tasks]
+        return splits
+
 
 def _named_by_all(row: PromptRow) -> PromptRow:
     filled = {name: cell for name, cell in row.columns.items() if cell is not None}
-    return replace(row, digest=f"{derive_seed(row.digest, _digest([filled])):016x}")
-
-
-def _as_tasks(rows: Sequence[PromptRow], tools: Offer) -> list[Task]:
-    tasks, uses = [], Counter[str]()
-    for row in rows:
-        uses[row.digest] += 1
-        name = row.digest if uses[row.digest] == 1 else f"{row.digest}#{uses[row.digest]}"
-        kind = next((k for n in ("kind", "data_source") if isinstance(k := row.columns.get(n), str)), "")
-        text = trimmed_text(row.messages[-1]["content"])
-        shown = row.messages, _offered(row, tools), row.chat_options
-        tasks.append(Task(name, text, kind.strip(), row.digest, row, *shown))
-    return tasks
+    return replace(row, digest=f"{derive_seed(row.digest, digest([filled])):016x}")
 
 
 def _offered(row: PromptRow, offer: Offer) -> Sequence[ToolSchema]:
@@ -182,27 +244,3 @@ def _as_shown(row: PromptRow) -> object:
     """A text prompt's completion is text too, and a call's arguments are printed in their order."""
     messages = [message | {"tool_calls": repr(message.get("tool_calls"))} for message in row.messages]
     return isinstance(row.prompt, str), messages
-
-
-def _digest(values: Iterable[Any]) -> str:
-    digest = hashlib.sha256()
-    for value in values:
-        digest.update(f"{_spelt(value)}\n".encode(errors="backslashreplace"))
-    return digest.hexdigest()[:12]
-
-
-def _spelt(value: Any) -> str:
-    """The same in every process, for equal values of the same types."""
-    if value is None or isinstance(value, str | int | float):
-        return repr(value)
-    if isinstance(value, Mapping):
-        return f"{{{','.join(sorted(f'{_spelt(key)}:{_spelt(item)}' for key, item in value.items()))}}}"
-    if isinstance(value, AbstractSet):
-        return f"{{{','.join(sorted(map(_spelt, value)))}}}"
-    if isinstance(value, list | tuple):
-        return f"[{','.join(map(_spelt, value))}]"
-    if hasattr(value, "tolist"):
-        return _spelt(value.tolist())
-    if type(value).__repr__ is object.__repr__ and hasattr(value, "__dict__"):
-        return f"{type(value).__name__}{_spelt(vars(value))}"
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))

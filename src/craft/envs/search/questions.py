@@ -75,7 +75,7 @@ def read_questions(paths: Sequence[Path], split: str) -> list[Task]:
                 unique = f"{name}#{uses[name]}"
             uses[unique] = 1
             template = f"{source}: {' '.join(normalise(question).split()[:3])}"
-            tasks.append(Task(unique, question, source, template, answers))
+            tasks.append(Task(unique, question, source, template, answers, question=normalise(question)))
         if unanswerable:
             log.warning("%s: left out %d questions that it marks as having no answer.", path, unanswerable)
     return tasks
