@@ -2,6 +2,8 @@
 
 import inspect
 import pickle
+from collections.abc import Iterable
+from copy import copy
 from numbers import Integral
 from typing import Any
 
@@ -45,6 +47,10 @@ class Game:
         """Whether it is known to run them as programs, outside any sandbox."""
         return False
 
+    def questions(self, seeds: Iterable[int]) -> list[str]:
+        """The one that each seed draws, if the game only asks questions from a list. It uses the game up."""
+        return []
+
     def snapshot(self) -> object:
         """Equal for two games only if they are in the same state."""
         try:
@@ -78,6 +84,13 @@ class GemGame(Game):
         if "gem.envs.code_env" in self._modules:
             return self._bare.sandbox_type == "none"
         return "gem.envs.math_env" in self._modules  # Its grader gives answers to sympy's parser.
+
+    def questions(self, seeds: Iterable[int]) -> list[str]:
+        if "gem.envs.reasoning_gym" in self._modules:
+            self._bare.ds = list(self._bare.ds)  # Or it generates a question anew for each seed.
+        elif not self._modules & {"gem.envs.code_env", "gem.envs.math_env", "gem.envs.qa_env"}:
+            return []
+        return [copy(self._bare).reset(seed=seed)[0] for seed in seeds]
 
     def step(self, action: str) -> Step:
         """GEM tells a refusal only by which constant it pays, and one of them equals a plain move's."""

@@ -78,6 +78,13 @@ class Gym(Seeded):
                 self.most_replies = game.replies_in(self.turn_limit)
             return text, game.snapshot()
 
+    def tasks(self, split: str) -> list[Task]:
+        """Seeds that draw the same question from a list are one task."""
+        tasks = super().tasks(split)
+        with RandomState(0).active(), closing(self._new_game()) as game:
+            questions = game.questions(task.data for task in tasks)
+        return [replace(task, identity=text) for task, text in zip(tasks, questions, strict=False)] or tasks
+
     def _new_game(self) -> Game:
         return adapted(self._make(**deepcopy(self._options)))
 

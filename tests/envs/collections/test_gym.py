@@ -9,6 +9,7 @@ import pytest
 from scripted import play, prompter_for, tokenizer_with
 from support import metrics
 
+from craft.envs.tasks import read_split, without_evaluated
 from craft.errors import CraftError
 
 GAMES = {"gem": "gem:game:GuessTheNumber-v0-hard", "textarena": "textarena:GuessTheNumber-v0"}
@@ -237,6 +238,17 @@ def test_a_game_that_runs_replies_as_programs_needs_consent(environment, monkeyp
         environment(*game)
     environment(*game, "env.run_replies=true")
     environment(*game, "+env.options.sandbox_type=bwrap")
+
+
+@pytest.mark.extras
+def test_seeds_that_draw_a_test_question_are_not_trained_on(environment):
+    pytest.importorskip("reasoning_gym")
+    env = environment("env=gym", "env.id=gem:rg:leg_counting", "env.train_tasks=100", "env.test_tasks=100")
+    train, test = (read_split(env, split) for split in ("train", "test"))
+    asked = {next(env.play(task)).text for task in test}
+    unseen = [task for task in train if next(env.play(task)).text not in asked]
+    assert without_evaluated(train, test) == unseen != train
+    assert len({task.identity for task in test}) == len(asked) < 100
 
 
 @pytest.mark.extras
