@@ -27,12 +27,12 @@ env:
   # An episode is a success if the deciding function, or the agent's own reward, gives at least this value.
   success_at: 1.0
   # The reward of an agent that fails because it reached `rollout.max_turns` or `prompt.max_tokens`. `null`
-  # leaves that episode out. It cannot be combined with `env.reward`, which scores an empty answer instead.
+  # counts that episode as failed. It cannot be combined with `env.reward`, which scores an empty answer instead.
   unfinished_reward: null
   # How many episodes may be under way at once on each rank.
   concurrency: 256
   # How many seconds the agent may take to make its next call or to return. After that it is stopped, and its
-  # episode is left out. Time spent waiting for a reply does not count.
+  # episode has failed. Time spent waiting for a reply does not count.
   timeout: 300
   # Calls are sampled in rounds of one call from each episode, so that a run can repeat exactly. If a round
   # waits this many seconds for a slow agent, the rest of the batch goes on without rounds. 0 never uses
@@ -42,8 +42,6 @@ env:
 rollout:
   max_turns: 16 # calls
   max_response_tokens: 1024
-  retries: 0 # the model's reply may be why an agent raised, and another try would hide that
-  max_failure_rate: 0.5
 
 prompt:
   max_tokens: 3072

@@ -49,7 +49,6 @@ env:
 rollout:
   max_turns: 8 # without tools there is one
   max_response_tokens: 1024
-  max_failure_rate: 1.0 # an episode that no function scores is left out
 
 prompt:
   mode: chat

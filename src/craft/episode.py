@@ -156,6 +156,20 @@ class Episode:
     """The `answer` of the last observation, such as what an agent returned."""
     state: Any = field(default=None, compare=False, repr=False)
     """The last `state` that an observation gave. `judge` must clear one that cannot be pickled."""
+    failure: str = ""
+    """Why it has no reward of its own, if an agent, environment or scorer raised or returned nothing.
+
+    It is then no success, and its `reward` is no higher than that of any sibling.
+    """
+    unscored: bool = False
+    """Whether the `failure` is only that a judge returned no score."""
+
+    def fail(self, cause: str, unscored: bool = False) -> None:
+        """Marks it as failed. Unless it is only `unscored`, its last turn counts as malformed."""
+        if not self.failure:
+            self.failure, self.unscored, self.success = cause, unscored, False
+        if self.turns and not self.unscored:
+            self.turns[-1].valid = False
 
 
 @dataclass
@@ -167,7 +181,7 @@ class Group:
     task: Task
     """The task that all the episodes played."""
     episodes: list[Episode]
-    """The episodes. There are fewer than `rollout.group_size` if some were left out."""
+    """The episodes, also those that failed."""
     skill: str = ""
     """The name of the task's own skill, where it has one."""
 

@@ -12,8 +12,8 @@ class CraftError(Exception):
 class EnvironmentUnavailable(CraftError):
     """Raise this from an environment when something that every episode needs is down, such as a server.
 
-    The run then saves a checkpoint and stops. Any other exception in `play` costs only its own episode, which
-    is tried again and then left out.
+    craft tries again with the same replies, and then saves a checkpoint and stops. Connection errors,
+    timeouts and the HTTP statuses 429 and 5xx count as the same. Any other exception fails its own episode.
     """
 
 

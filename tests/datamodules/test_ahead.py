@@ -174,12 +174,12 @@ def test_tools_on_the_main_thread_are_refused():
 
 
 def timed_reward(completions):
-    signal.signal(signal.SIGALRM, signal.getsignal(signal.SIGALRM))
+    signal.signal(signal.SIGUSR1, signal.getsignal(signal.SIGUSR1))
     return [0] * len(completions)
 
 
 class Ledger(Parity):
-    """So few of its episodes fail that they would only be left out."""
+    """So few of its episodes fail that the run would go on."""
 
     def prepare(self):
         self.database, self.begun = sqlite3.connect(":memory:"), 0
@@ -195,7 +195,12 @@ class Ledger(Parity):
 def test_code_that_turns_out_to_need_the_main_thread_stops_the_first_step(kind, tiny_model, tmp_path):
     env = Prompts(ROWS, ROWS, reward=timed_reward) if kind == "signal" else Ledger()
     settings = [f"model.path={tiny_model()}", "method=grpo", "kl_weight=0", "rollout.max_response_tokens=2"]
-    settings += ["rollout.tasks_per_step=1", "rollout.max_turns=1", f"run_dir={tmp_path}"]
+    settings += [
+        "rollout.tasks_per_step=1",
+        "rollout.max_turns=1",
+        "rollout.retries=0",
+        f"run_dir={tmp_path}",
+    ]
     with pytest.raises(RunStopped, match=r"(?s)thread.*That code needs the main thread.*Step 0 is saved"):
         craft.train(*AHEAD, *settings, env=env)
 

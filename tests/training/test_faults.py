@@ -1,11 +1,15 @@
 """What a run does when its environment, its gradients or its disk fail."""
 
+import os
 import resource
 import signal
+import threading
+import time
+from contextlib import suppress
 
 import pytest
 import torch
-from support import Parity, checkpoint, metrics, parity, records, run, same_weights
+from support import Parity, Spy, checkpoint, metrics, parity, records, run, same_weights, spy
 
 from craft.envs import Observation
 from craft.errors import CraftError, EnvironmentUnavailable, RunStopped
@@ -39,25 +43,85 @@ def break_episodes(monkeypatch, fails, error=ValueError("boom")):  # noqa: B008
     monkeypatch.setattr(Parity, "play", broken)
 
 
-def test_an_episode_that_raises_is_played_again(quick, tmp_path, monkeypatch):
-    break_episodes(monkeypatch, lambda number: number in (1, 5))
-    run(tmp_path, *quick, "steps=1")
-    row = metrics(tmp_path)[1]
-    assert (row["env/errors"], row["env/lost_episodes"], len(records(tmp_path, 1))) == (2, 0, 12)
+@pytest.fixture(autouse=True)
+def no_pauses(monkeypatch):
+    monkeypatch.setattr("craft.envs.outages.FIRST_PAUSE", 0)
 
 
-def test_without_retries_it_is_left_out_and_earns_no_zero(quick, tmp_path, monkeypatch):
+def test_an_outage_that_passes_changes_nothing(quick, straight, tmp_path, monkeypatch):
+    break_episodes(monkeypatch, lambda number: number in (1, 5), ConnectionResetError())
+    run(tmp_path, *quick)
+    assert (metrics(tmp_path)[1]["env/errors"], metrics(tmp_path)[1]["env/failed_episodes"]) == (2, 0)
+    assert same_weights(tmp_path, straight)
+
+
+def test_an_episode_that_raises_is_trained_on_as_a_failure(quick, straight, tmp_path, monkeypatch):
     break_episodes(monkeypatch, lambda number: number == 1)
-    run(tmp_path, *quick, "steps=1", "rollout.retries=0")
-    row, episodes = metrics(tmp_path)[1], records(tmp_path, 1)
-    assert (row["env/lost_episodes"], len(episodes)) == (1, 11)
-    assert row["train/reward"] == pytest.approx(sum(episode["reward"] for episode in episodes) / 11)
+    run(tmp_path, *quick, "steps=1")
+    row, episodes, unbroken = metrics(tmp_path)[1], records(tmp_path, 1), records(straight, 1)
+    assert (row["env/failed_episodes"], len(episodes), episodes[1]["reward"]) == (1, 12, 0)
+    (turn,) = episodes[1]["turns"]
+    assert turn["token_ids"] == unbroken[1]["turns"][0]["token_ids"] and turn["advantage"] < 0
+    solved = sum(episode["success"] for episode in unbroken) - unbroken[1]["success"]
+    assert row["train/success"] == pytest.approx(solved / 12)
+
+
+@pytest.mark.parametrize("method", ["grpo", "gigpo", "craft", "guided"])
+def test_an_episode_that_never_begins_is_counted(method, quick, tmp_path, monkeypatch):
+    play, numbers = Parity.play, iter(range(10_000))
+    monkeypatch.setattr(Parity, "play", lambda self, task: play(self, task) if next(numbers) else 1 / 0)
+    run(tmp_path, *quick, "steps=1", "rollout.retries=0", f"method={method}")
+    assert (metrics(tmp_path)[1]["env/failed_episodes"], metrics(tmp_path)[1]["rollout/episodes"]) == (1, 12)
+
+
+def test_a_judge_gets_whole_groups_where_they_are_played_in_rounds(quick, tmp_path, monkeypatch):
+    calls = []
+
+    def judge(self, episodes, progress):
+        calls.append([episode.task.id for episode in episodes])
+        for place, episode in enumerate(episodes):
+            episode.reward += 10 * (place % 4)
+        return episodes
+
+    monkeypatch.setattr(Parity, "judge", judge)
+    run(tmp_path, *quick, "steps=1", "method=guided")
+    episodes = records(tmp_path, 1)
+    assert calls[:-1] == [[episode["task_id"] for episode in episodes]] * 2
+    assert [episode["reward"] // 10 for episode in episodes] == [0, 1, 2, 3] * 3
+
+
+@pytest.mark.parametrize(
+    ("part", "threads", "ahead"),
+    [("judge", 0, 0), ("judge", 0, 1), ("parse", 0, 0), ("play", 0, 0), ("play", 2, 0)],
+)
+def test_a_stop_saves_while_the_environment_hangs(part, threads, ahead, quick, tmp_path, monkeypatch, capfd):
+    own, released, signalled = getattr(Parity, part), threading.Event(), threading.Lock()
+
+    def hanging(*given):
+        if len(Spy.batches) == 1:
+            if signalled.acquire(blocking=False):
+                os.kill(os.getpid(), signal.SIGTERM)
+            with suppress(Exception):
+                released.wait(60)
+        return own(*given)
+
+    monkeypatch.setattr("craft.rollout.stopping.GRACE", 0.05)
+    monkeypatch.setattr(Parity, part, hanging)
+    monkeypatch.setattr(Parity, "threads", threads)
+    started = time.monotonic()
+    with pytest.raises(RunStopped, match="SIGTERM"):
+        run(tmp_path, *quick, f"rollout.ahead={ahead}", spy())
+    released.set()
+    assert time.monotonic() - started < 50 and "Got SIGTERM" in capfd.readouterr().err
+    # Playing ahead, the signal may come before the first step's update.
+    assert checkpoint(tmp_path)["global_step"] in ((0, 1) if ahead else (1,))
 
 
 @pytest.mark.parametrize(
     ("error", "message"),
     [
-        (ValueError("boom"), "rollout.max_failure_rate.*task train-.: ValueError: boom"),
+        (ValueError("boom"), "All 12 episodes failed.*task train-.: ValueError: boom"),
+        (SystemExit(0), "All 12 episodes failed.*SystemExit"),
         (EnvironmentUnavailable("the retriever is down"), "the retriever is down"),
     ],
 )

@@ -1,7 +1,9 @@
 """SIGTERM and Ctrl-C become a request to stop, which the ranks act on together."""
 
+import os
 import signal
 import threading
+from contextlib import suppress
 from types import FrameType
 from typing import TYPE_CHECKING
 
@@ -21,12 +23,23 @@ class StopOnSignal(Callback):
         self.on_train_start(trainer, pl_module)
 
     def on_train_start(self, trainer: Trainer, pl_module: "CraftModule") -> None:
-        self._status = pl_module.status
+        self._status, self._trainer, self._interrupted = pl_module.status, trainer, False
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, self._request_stop)
             signal.signal(signal.SIGINT, self._request_stop)
 
     def _request_stop(self, number: int, frame: FrameType | None) -> None:
-        if self._status.stop_reason and number == signal.SIGINT:
-            raise KeyboardInterrupt  # A second Ctrl-C does not wait.
-        self._status.stop_reason = f"Stopped by {signal.Signals(number).name}."
+        if number == signal.SIGINT:
+            if self._interrupted:
+                raise KeyboardInterrupt  # A second Ctrl-C does not wait.
+            self._interrupted = True
+        if self._status.stop_reason:
+            return
+        name = signal.Signals(number).name
+        self._status.stop_reason = f"Stopped by {name}."
+        if self._trainer.is_global_zero:
+            with suppress(OSError):  # Not `print`, as the signal may have come in the middle of one.
+                os.write(2, f"\nGot {name}. Stopping, and saving the last whole step.\n".encode())
+            if launcher := self._trainer.strategy.launcher:  # Another rank may be the one that hangs.
+                with suppress(OSError):
+                    launcher.kill(signal.SIGTERM)

@@ -18,7 +18,6 @@ _NO_GPU_MEMORY = re.compile(r"out of memory|_STATUS_ALLOC_FAILED|Free memory on 
 _NO_CACHE = re.compile(r"No available memory for the cache|larger than the available KV cache")
 _WRONG_THREAD = re.compile(
     r"only works in main thread|SQLite objects created in a thread|no current event loop in thread"
-    r"|support threaded environment"  # Math-Verify's words for its own use of `signal.alarm`.
 )
 
 

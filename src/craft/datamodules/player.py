@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import lightning
@@ -13,11 +14,13 @@ from craft.cluster.faults import needs_main_thread
 from craft.cluster.ranks import Ranks
 from craft.envs.base import StepCount
 from craft.episode import Author, Episode, Group, Turn
-from craft.errors import CraftError, RunStopped
+from craft.errors import CraftError, RunStopped, printable
 from craft.experiment import Experiment
 from craft.methods import Method
 from craft.policy.model import Policy
-from craft.rollout.loop import EpisodeLoop, Job, Played
+from craft.rollout.judging import Rounds, settle_failures
+from craft.rollout.loop import EpisodeLoop, Job
+from craft.rollout.stopping import Abandoned, stoppable
 from craft.samplers import SamplerContext
 from craft.seeding import derive_seed
 from craft.status import Status
@@ -27,6 +30,7 @@ log = logging.getLogger(__name__)
 NOT_ON_MAIN_THREAD = (
     "That code needs the main thread, and rollout.ahead=1 plays on another. Set rollout.ahead=0."
 )
+_ON_THREADS = "That code is bound to one thread, and episodes run on several."
 
 
 @dataclass
@@ -63,13 +67,6 @@ class Rollouts:
     @property
     def turns(self) -> list[Turn]:
         return [turn for group in self.groups for turn in group.turns]
-
-
-def _grouped(groups: Sequence[Sequence[Job]], shares: Sequence[Played]) -> list[Group]:
-    """The ranks have taken the groups in turn."""
-    episodes = [iter(share.episodes) for share in shares]
-    played = ([next(episodes[index % len(shares)]) for _ in group] for index, group in enumerate(groups))
-    return [Group(index, groups[index][0].task, list(filter(None, own))) for index, own in enumerate(played)]
 
 
 class Player:
@@ -124,60 +121,95 @@ class Player:
             self.status.report(phase, done, total)
 
     def play(
-        self, groups: Sequence[Sequence[Job]], temperature: float, phase: str, steps_done: int
+        self,
+        groups: Sequence[Sequence[Job]],
+        temperature: float,
+        phase: str,
+        steps_done: int,
+        rounds: Rounds | None = None,
     ) -> Rollouts:
-        """Each rank plays whole groups. A fault on one rank stops them all, at the same point."""
-        experiment, ranks = self.experiment, self.ranks
-        jobs = [job for group in groups[ranks.rank :: ranks.size] for job in group]
+        """Each rank plays whole groups. A fault on one rank stops them all, at the same point.
+
+        With `rounds`, the result also holds the earlier rounds' episodes, and the caller must `account`.
+        """
+        ranks = self.ranks
+        if any(job.writer is None for group in groups for job in group):
+            self.wake()
+        started = time.perf_counter()
+        own = {index: groups[index] for index in range(ranks.rank, len(groups), ranks.size)}
+        share: tuple[list[Group], list[str]] = [], []
+        fault = None
+        try:
+            share = self._play_share(own, temperature, phase, steps_done, rounds or Rounds())
+        except CraftError as error:
+            fault = str(error)
+        except Abandoned:
+            pass
+        except SystemExit as error:
+            fault = f"The environment called sys.exit({error})."
+        ranks.stop_together(self.status.stop_reason or fault)
+
+        shares = ranks.gather(share)
+        played = sorted((group for groups, _ in shares for group in groups), key=lambda group: group.index)
+        errors = sum(len(errors) for _, errors in shares)
+        rollouts = Rollouts(played, {"env/errors": errors, "time/rollout": time.perf_counter() - started})
+        settle_failures(rollouts.episodes)
+        if rounds is None:
+            self.account(rollouts)
+        return rollouts
+
+    def _play_share(
+        self, own: dict[int, Sequence[Job]], temperature: float, phase: str, steps_done: int, rounds: Rounds
+    ) -> tuple[list[Group], list[str]]:
+        """This rank's groups, and the errors that its environment raised."""
+        experiment, jobs = self.experiment, [job for group in own.values() for job in group]
+        progress = StepCount(steps_done, experiment.settings.steps)
+        keep_turns = phase != "evaluation" or bool(experiment.metrics)
 
         def on_progress(finished: int) -> None:
             self.report(phase, finished, len(jobs))
             if self.status.stop_reason:
-                raise CraftError(self.status.stop_reason)
+                raise Abandoned
 
-        loop = EpisodeLoop(
-            experiment.env,
-            experiment.sampler,
-            experiment.prompter,
-            experiment.source.decode,
-            experiment.settings.rollout,
-            temperature,
-            end_ids=experiment.source.end_ids,
-            keep_turns=phase != "evaluation" or bool(experiment.metrics),
-            on_progress=on_progress,
-            progress=StepCount(steps_done, experiment.settings.steps),
-        )
-        if any(job.writer is None for group in groups for job in group):
-            self.wake()
-        started = time.perf_counter()
-        played, fault = Played([]), None
-        try:
-            played = loop.run(jobs)
-            if phase == "rollout" and experiment.teacher and experiment.method.needs_teacher:
-                for group in _grouped(groups[ranks.rank :: ranks.size], [played]):
-                    experiment.teacher.hints.give(group)
-        except CraftError as error:
-            fault = str(error)
-        ranks.stop_together(self.status.stop_reason or fault)
-
-        finished = ranks.gather(played)
-        rollouts = Rollouts(_grouped(groups, finished))
-        errors = [error for share in finished for error in share.errors]
-        rollouts.metrics = self._count_failures(rollouts, sum(map(len, groups)), errors)
-        rollouts.metrics["time/rollout"] = time.perf_counter() - started
-        return rollouts
-
-    def _count_failures(self, rollouts: Rollouts, wanted: int, errors: list[str]) -> dict[str, float]:
-        lost = wanted - len(rollouts.episodes)
-        bound = next(filter(needs_main_thread, errors), None)
-        if bound and self.experiment.plays_ahead and not self.experiment.env.threads:
-            # However few they are: without the episodes that reach that code, the batch would be biased.
-            raise RunStopped(f"The environment raised on {bound}\n{NOT_ON_MAIN_THREAD}")
-        if errors:
-            summary = (
-                f"The environment raised {len(errors)} times, and {lost} of {wanted} episodes were left out"
+        with stoppable(self.status) as run_users_code:
+            loop = EpisodeLoop(
+                experiment.env,
+                experiment.sampler,
+                experiment.prompter,
+                experiment.source.decode,
+                experiment.settings.rollout,
+                temperature,
+                end_ids=experiment.source.end_ids,
+                keep_turns=keep_turns,
+                on_progress=on_progress,
+                run_users_code=run_users_code,
             )
-            if lost == wanted or lost > self.experiment.settings.rollout.max_failure_rate * wanted:
-                raise RunStopped(f"{summary}, over rollout.max_failure_rate. The last time, on {errors[-1]}")
-            log.warning("%s. The last time, on %s", summary, errors[-1])
-        return {"env/errors": len(errors), "env/lost_episodes": lost}
+            played = loop.run(jobs, judged=False)
+            episodes = iter(played.episodes)
+            new = [[next(episodes) for _ in group] for group in own.values()]
+            judged = run_users_code(partial(rounds.add, experiment.env, new, progress))
+        groups = [Group(n, group[0].task, group) for n, group in zip(own, judged, strict=True) if group]
+        for group in groups:
+            if phase == "rollout" and experiment.teacher and experiment.method.needs_teacher:
+                experiment.teacher.hints.give(group)
+            for episode in group.episodes:
+                episode.turns = episode.turns if keep_turns else []
+        return groups, played.errors
+
+    def account(self, rollouts: Rollouts) -> None:
+        """Counts a batch's failed episodes, and stops the run where no reply can be their cause."""
+        asked = len(rollouts.episodes)
+        failures = [f"task {e.task.id}: {e.failure}" for e in rollouts.episodes if e.failure]
+        rollouts.metrics |= {"env/failed_episodes": len(failures), "env/lost_episodes": 0}
+        if not failures:
+            return
+        if bound := next(filter(needs_main_thread, failures), None):
+            ahead = self.experiment.plays_ahead and not self.experiment.env.threads
+            raise RunStopped(f"An episode failed on {bound}\n{NOT_ON_MAIN_THREAD if ahead else _ON_THREADS}")
+        last = f"The last was on {printable(failures[-1])}"
+        if len(failures) == asked:
+            raise RunStopped(f"All {asked} episodes failed, so there is nothing to measure. {last}")
+        summary = f"{len(failures)} of {asked} episodes failed"
+        if len(failures) > self.experiment.settings.rollout.max_failure_rate * asked:
+            raise RunStopped(f"{summary}, over rollout.max_failure_rate. {last}")
+        log.warning("%s, and count as unsolved. %s", summary, last)

@@ -14,6 +14,7 @@ from craft.envs.tasks import tasks_for_step
 from craft.episode import Author, Group, Task
 from craft.methods.base import Memory
 from craft.methods.base_loss import turn_scores
+from craft.rollout.judging import Rounds
 from craft.rollout.loop import Job
 from craft.seeding import derive_seed
 
@@ -101,20 +102,23 @@ class RolloutDataModule(lightning.LightningDataModule):
         tasks = tasks_for_step(experiment.train_tasks, step, rollout.tasks_per_step, seed)
         groups = [Group(index, task, [], self._skill_name(task)) for index, task in enumerate(tasks)]
         rollouts, begun = Rollouts(groups, {"time/rollout": 0.0}), [0] * len(groups)
+        rounds = Rounds()
         for round in count():
-            jobs: dict[int, list[Job]] = {}
+            jobs: list[list[Job]] = [[] for _ in groups]
             for group in groups:
                 for author in experiment.method.authors(group, round, rollout.group_size, memory):
                     own = derive_seed(seed, "rollout", step, group.index, begun[group.index])
                     begun[group.index] += 1
-                    if job := self._job(group, author, own):
-                        jobs.setdefault(group.index, []).append(job)
-            if not jobs:
+                    jobs[group.index] += filter(None, [self._job(group, author, own)])
+            if not (any(jobs) or rounds.fill_to):  # No verdict on a group that was filled up is the last.
                 break
-            played = self.player.play(list(jobs.values()), rollout.temperature, "rollout", steps_done)
+            unfinished = any(jobs) and min(begun) < rollout.group_size and not experiment.scripts
+            rounds.fill_to = rollout.group_size if unfinished else 0
+            played = self.player.play(jobs, rollout.temperature, "rollout", steps_done, rounds)
             rollouts.add_costs(played)
-            for index, part in zip(jobs, played.groups, strict=True):
-                groups[index].episodes += part.episodes
+            for whole in played.groups:
+                groups[whole.index].episodes = whole.episodes
+        self.player.account(rollouts)
         return rollouts
 
     def _skill_name(self, task: Task) -> str:

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from craft.envs.alarms import allow_alarms_on_threads
 from craft.envs.calls import Call
 from craft.envs.reply import without_reasoning
 from craft.episode import Episode, Hint, Message, Task
@@ -139,6 +140,23 @@ class Environment(ABC):
     Episodes get that many turns, unless `rollout.max_turns` is set to a number.
     """
 
+    retries: int = 0
+    """How many times to try again after an outage. craft sets it from `rollout.retries`."""
+    judges_failures: bool = False
+    """Set it to have `judge` also given the episodes in which `play` raised, so that its groups are whole.
+
+    They have a `failure`, and may have no turns. They stay failed, whatever `judge` returns.
+    """
+    judge_keeps_state: bool = False
+    """Set it if `judge` leaves what `episode.state` holds fit to be judged again.
+
+    Otherwise episodes with a state are judged round by round under `method=guided`, and not as whole groups.
+    """
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        allow_alarms_on_threads()  # Now, before a scorer is imported that may keep `signal.alarm`.
+
     @abstractmethod
     def tasks(self, split: str) -> Sequence[Task]:
         """Returns the tasks of a split. The splits are `train` and `test`, unless the config names others.
@@ -172,8 +190,11 @@ class Environment(ABC):
         has come.
 
         Return one entry for each episode, in the same order: the episode with its `reward` and `success` set,
-        or None to leave it out. Episodes that are left out count towards `rollout.max_failure_rate`. The
-        others are sent to every rank, so clear any `episode.state` that cannot be pickled.
+        or None if it has no score, which fails it. The episodes are sent to every rank, so clear any
+        `episode.state` that cannot be pickled.
+
+        craft may ask about an episode again: after an outage, an exception or a None, and where a method
+        plays a group in several rounds. Each call gets fresh copies.
 
         Example:
             import craft

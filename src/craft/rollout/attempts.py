@@ -1,12 +1,14 @@
 """An episode to play, and its state while it is under way."""
 
-import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from craft.envs import Environment, Observation, Play, Task
 from craft.envs.calls import Call, CallRefused
+from craft.envs.outages import FatalFault, patiently
 from craft.episode import Author, Episode, EpisodeEnding, Hint, Opening, TokenIds
+from craft.rollout.judging import require_finite
 from craft.rollout.prompts import PastTurn, Prompt, Scene
 from craft.samplers import Completion
 
@@ -30,11 +32,14 @@ class Job:
         return "script" if self.writer else "student" if self.hint is None else "hinted"
 
 
+def _as_shown(observation: Observation, call: Call | None) -> object:
+    return observation.text, list(observation.actions), list(observation.messages), call and call.messages
+
+
 @dataclass
 class Attempt:
     index: int
     job: Job
-    number: int
     episode: Episode
     play: Play | None = None
     past: list[PastTurn] = field(default_factory=list)
@@ -45,16 +50,56 @@ class Attempt:
     """So far."""
     limit: EpisodeEnding | None = None
     """The one for which its last call was refused."""
+    errors: list[str] = field(default_factory=list)
+    """One for each time that the environment raised."""
+    abandoned: bool = False
+    _answered: list[tuple[object, str | CallRefused]] = field(default_factory=list)
+    """What the model was shown in each turn so far, and the action that followed."""
+    _shown: object = None
 
     @property
     def call(self) -> Call | None:
         return self.scene.call if self.scene else None
 
     def step(self, env: Environment, action: str | CallRefused | None, max_turns: int) -> Observation:
-        """Runs the environment's code, perhaps on another thread."""
+        """Runs the environment's code, perhaps on another thread. No retry draws a new reply."""
+        if action is not None:
+            self._answered.append((self._shown, action))
+        who = f"On task {self.job.task.id}, {type(env).__name__}"
+        observation = patiently(lambda: self._advance(env), env.retries, who)
+        require_finite(observation.reward, observation.score, who)
+        if self.play and (observation.done or (len(self.past) >= max_turns and not observation.call)):
+            with suppress(Exception):  # The episode is whole, whatever its clean-up does.
+                self.play.close()
+        return observation
+
+    def _advance(self, env: Environment) -> Observation:
         try:
-            if self.play is None or action is None:
-                self.play = env.play(self.job.task)
+            return self._send(self._answered[-1][1]) if self.play else self._begin(env)
+        except (Exception, SystemExit) as error:
+            self.errors.append(f"task {self.job.task.id}: {type(error).__name__}: {error}")
+            self.play = None
+            raise
+
+    def _begin(self, env: Environment) -> Observation:
+        """After an outage, the earlier actions lead a new game to where the old one broke off."""
+        if self.abandoned:
+            raise FatalFault("The rollout is over.")
+        self.play = env.play(self.job.task)
+        observation = self._send(None)
+        for shown, action in self._answered:
+            if observation.done or _as_shown(observation, observation.call and observation.call()) != shown:
+                raise FatalFault(
+                    f"{type(env).__name__} met an outage on {self.errors[-1]}\nGiven the same replies "
+                    "again, it showed something else, so the episode cannot go on."
+                )
+            observation = self._send(action)
+        return observation
+
+    def _send(self, action: str | CallRefused | None) -> Observation:
+        assert self.play is not None
+        try:
+            if action is None:
                 observation = next(self.play)
             elif isinstance(action, CallRefused):
                 observation = self.play.throw(action)
@@ -64,10 +109,6 @@ class Attempt:
             raise RuntimeError("play() returned before it yielded done=True") from None
         if not isinstance(observation, Observation):
             raise TypeError(f"play() yielded a {type(observation).__name__}, not an Observation")
-        if not math.isfinite(observation.reward):
-            raise ValueError(f"the reward is {observation.reward}")
-        if observation.done or (len(self.past) >= max_turns and not observation.call):
-            self.play.close()
         return observation
 
     def note(self, observation: Observation) -> None:
@@ -85,6 +126,7 @@ class Attempt:
         if observation.score is not None:
             episode.score = float(observation.score)
         call = observation.call() if observation.call else None
+        self._shown = _as_shown(observation, call)
         episode.conversation |= call is not None
         episode.last_observation = call.messages[-1]["content"] if call else observation.text
         episode.feedback = "\n".join(filter(None, (episode.feedback, observation.feedback)))

@@ -7,39 +7,47 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from multiprocessing.pool import ThreadPool
 from queue import Empty, SimpleQueue
+from typing import TypeVar
 
 import numpy as np
 
 from craft.config.settings import RolloutSettings
-from craft.envs import Environment, Observation
+from craft.envs import Action, Environment, Observation
 from craft.envs.base import StepCount
 from craft.envs.calls import CallRefused, CallReply
+from craft.envs.outages import FatalFault, patiently
 from craft.episode import Episode, EpisodeEnding, TeacherScores, TokenIds, Turn
-from craft.errors import EnvironmentUnavailable
 from craft.policy.prefix_tree import prefix_order
 from craft.rollout.attempts import Attempt, Job
 from craft.rollout.calls import prompts_for, task_of
+from craft.rollout.judging import has_judge, judge, require_finite, settle_failures
 from craft.rollout.prompts import PastTurn, Prompt, Prompter, Scene
 from craft.rollout.replies import Ending, prefill_of
+from craft.rollout.stopping import Runner, directly
 from craft.samplers import Completion, Request, Sampler
 from craft.seeding import derive_seed
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
+
 _SETTLING_SECONDS = 0.05
 """For the calls that an agent makes at the same time to arrive, before one of them is chosen."""
+_WAKING_SECONDS = 0.25
+"""A wait for the environment looks this often whether the run is to stop."""
 
 _Observed = tuple[Attempt, Observation | BaseException]
 
 
 @dataclass
 class Played:
-    episodes: list[Episode | None]
-    """In the order of the jobs. None where the environment raised in every attempt."""
+    episodes: list[Episode]
+    """One for each job, in their order."""
     errors: list[str] = field(default_factory=list)
-    """One for each attempt that raised."""
+    """One for each time that the environment raised, also where a retry then succeeded."""
 
 
 def _unsampled(attempt: Attempt, ids: TokenIds) -> Completion:
@@ -61,9 +69,12 @@ class EpisodeLoop:
     """Told how many episodes have ended. It may raise, to abandon the rollout."""
     end_ids: Collection[int] = ()
     progress: StepCount = field(default_factory=StepCount)
+    run_users_code: Runner = directly
 
-    def run(self, jobs: Sequence[Job]) -> Played:
-        self._played = Played([None] * len(jobs))
+    def run(self, jobs: Sequence[Job], judged: bool = True) -> Played:
+        """Without `judged`, the episodes are as `play` left them."""
+        self.env.retries = self.settings.retries
+        self._ended: dict[int, Attempt] = {}
         self._observed: SimpleQueue[_Observed] = SimpleQueue()
         self._open: dict[int, Attempt] = {}
         self._sampling = 0
@@ -72,7 +83,6 @@ class EpisodeLoop:
         self._unprompted: list[tuple[Attempt, Scene]] = []
         self._prompting: tuple[list[Attempt], Future[Sequence[Prompt | CallRefused]]] | None = None
         self._tokenising = ThreadPoolExecutor(1)
-        self._judges = type(self.env).judge is not Environment.judge
         ends = {*self.end_ids, self.prompter.tokenizer.eos_token_id}
         limit = self.settings.max_response_tokens
         self._ending = Ending(self.decode, ends, self.env.stop, limit)
@@ -81,42 +91,38 @@ class EpisodeLoop:
         unstarted = deque(enumerate(jobs))
         try:
             while unstarted or self._open:
-                self.on_progress(len(jobs) - len(unstarted) - len(self._open))
+                self.on_progress(len(self._ended))
                 while unstarted and len(self._open) < self.env.max_open:
-                    self._begin(*unstarted.popleft(), number=0)
+                    self._begin(*unstarted.popleft())
                 self._submit_observed()
                 if self._sampling:
                     for completion in self.sampler.poll():
                         self._sampling -= 1
                         self._extend(self._open[completion.id], completion)
         finally:
+            for attempt in self._open.values():
+                attempt.abandoned = True
             if self._pool is not None:
                 self._pool.terminate()
-            self.env.end_rollout()
             self._tokenising.shutdown()
             self.sampler.finish()
-        if self._judges:
-            self._judge()
-        return self._played
+            self.run_users_code(self.env.end_rollout)
+        attempts = [self._ended.pop(index) for index in range(len(jobs))]
+        episodes = [attempt.episode for attempt in attempts]
+        if judged:
+            episodes = judge(self.env, episodes, self.progress)
+            settle_failures(episodes)
+        return Played(episodes, [error for attempt in attempts for error in attempt.errors])
 
-    def _judge(self) -> None:
-        played = {index: episode for index, episode in enumerate(self._played.episodes) if episode}
-        judged = self.env.judge(list(played.values()), self.progress) if played else []
-        for index, episode in zip(played, judged, strict=True):
-            self._played.episodes[index] = episode
-            if episode is None:
-                self._played.errors.append(f"task {played[index].task.id}: no reward applies to it")
-            elif not self.keep_turns:
-                episode.turns = []
-
-    def _begin(self, index: int, job: Job, number: int) -> None:
+    def _begin(self, index: int, job: Job, errors: Sequence[str] = ()) -> None:
         episode = Episode(job.task, conversation=self.prompter.converses(job.task), author=job.author)
-        self._open[index] = Attempt(index, job, number, episode)
+        self._open[index] = Attempt(index, job, episode, errors=list(errors))
         self._send(self._open[index], None)
 
     def _send(self, attempt: Attempt, action: str | CallRefused | None) -> None:
         if self._pool is None:
-            self._step_environment(attempt, action)
+            self.on_progress(len(self._ended))
+            self.run_users_code(partial(self._step_environment, attempt, action))
         else:
             self._pool.apply_async(self._step_environment, (attempt, action))
 
@@ -125,6 +131,11 @@ class EpisodeLoop:
             self._observed.put((attempt, attempt.step(self.env, action, self.settings.max_turns)))
         except (Exception, SystemExit) as error:
             self._observed.put((attempt, error))
+
+    def _call(self, attempt: Attempt, function: Callable[[], T]) -> T:
+        """A part of the environment that runs outside `play`."""
+        who = f"On task {attempt.job.task.id}, {type(self.env).__name__}"
+        return self.run_users_code(partial(patiently, function, self.env.retries, who))
 
     def _submit_observed(self) -> None:
         """Prompts are tokenised during one poll of the sampler. Always one, so that batches repeat."""
@@ -160,7 +171,7 @@ class EpisodeLoop:
         called, patience = False, self.env.round_patience
         try:
             while len(arrived) < len(self._open):
-                arrived.append(self._observed.get(timeout=patience) if called else self._next_observed())
+                arrived.append(self._waited_for(patience) if called else self._next_observed())
                 called = called or bool(getattr(arrived[-1][1], "call", None))
         except Empty:
             self._in_rounds = False
@@ -175,24 +186,35 @@ class EpisodeLoop:
             time.sleep(_SETTLING_SECONDS)
         return sorted(arrived, key=lambda pair: pair[0].index)
 
+    def _waited_for(self, seconds: float) -> _Observed:
+        deadline = time.monotonic() + seconds
+        while (left := deadline - time.monotonic()) > _WAKING_SECONDS:
+            with suppress(Empty):
+                return self._observed.get(timeout=_WAKING_SECONDS)
+            self.on_progress(len(self._ended))
+        return self._observed.get(timeout=max(left, 0))
+
     def _next_observed(self) -> _Observed:
         try:
-            return self._observed.get(timeout=self.settings.env_timeout)
+            return self._waited_for(self.settings.env_timeout)
         except Empty:
             task = next(iter(self._open.values())).job.task
-            raise EnvironmentUnavailable(
+            raise FatalFault(
                 f"{type(self.env).__name__} has not answered on task {task.id} "
                 f"for {self.settings.env_timeout:g} s (rollout.env_timeout)."
             ) from None
 
     def _fail(self, attempt: Attempt, error: BaseException) -> None:
-        if isinstance(error, EnvironmentUnavailable):
+        """Only an episode in which the model has not yet replied may begin again."""
+        if isinstance(error, FatalFault):
             raise error
-        self._played.errors.append(f"task {attempt.job.task.id}: {type(error).__name__}: {error}")
         log.debug("The environment raised", exc_info=error)
-        del self._open[attempt.index]
-        if attempt.number < self.settings.retries:
-            self._begin(attempt.index, attempt.job, attempt.number + 1)
+        if attempt.scene is None and 0 < len(attempt.errors) <= self.settings.retries:
+            self._begin(attempt.index, attempt.job, attempt.errors)
+            return
+        attempt.episode.fail(f"{type(error).__name__}: {error}")
+        attempt.credit_so_far = None
+        self._end(attempt, attempt.limit or "done")
 
     def _observe(self, attempt: Attempt, observation: Observation) -> None:
         attempt.note(observation)
@@ -216,18 +238,18 @@ class EpisodeLoop:
         if attempt.episode.conversation:
             attempt.episode.figures["out_of_tokens"] = float(out_of_tokens)
         if attempt.play is not None:
-            with suppress(Exception):  # The episode is whole, whatever its clean-up does.
-                attempt.play.close()
+            with suppress(Exception, SystemExit):  # The episode is whole, whatever its clean-up does.
+                self.run_users_code(attempt.play.close)
         try:
-            credit = attempt.credit_so_far() if attempt.credit_so_far else 0.0
-        except Exception as error:
+            credit = float(self._call(attempt, attempt.credit_so_far)) if attempt.credit_so_far else 0.0
+        except (Exception, SystemExit) as error:
             self._fail(attempt, error)
             return
+        require_finite(credit, None, f"On task {attempt.job.task.id}, credit_so_far")
         attempt.episode.reward += credit
         if attempt.episode.turns:
             attempt.episode.turns[-1].reward += credit
-        self._played.episodes[attempt.index] = attempt.episode
-        del self._open[attempt.index]
+        self._ended[attempt.index] = self._open.pop(attempt.index)
 
     def _take_prompts(self) -> None:
         if self._prompting is None:
@@ -274,7 +296,7 @@ class EpisodeLoop:
         assert attempt.prompt is not None
         attempt.reply, ids = begun, attempt.prompt.ids
         room = self._ending_of(attempt).max_tokens if attempt.call else None
-        place = [attempt.number, len(attempt.past)]
+        place = [0, len(attempt.past)]  # The 0 keeps the draws that stored runs had.
         if count := len(begun.token_ids):
             ids = np.concatenate([ids, begun.token_ids])
             room = (room or self.settings.max_response_tokens) - count
@@ -308,12 +330,8 @@ class EpisodeLoop:
         if attempt.call:
             at_limit = not closed and len(ids) >= self._ending_of(attempt).max_tokens
             reply = CallReply.of(reply, len(prompt.ids) - prompt.hint_tokens, len(ids), at_limit)
-        try:
-            action = self.env.parse(reply)
-        except Exception as error:
-            self._observed.put((attempt, error))
-            return
-        if self.keep_turns or self._judges or attempt.call:
+        action, fault = self._parse(attempt, reply)
+        if self.keep_turns or has_judge(self.env) or attempt.call:
             hinted = attempt.job.author == "hinted"
             own = self.prompter.without_hint(prompt) if hinted else prompt
             turn = Turn(
@@ -333,4 +351,17 @@ class EpisodeLoop:
             )
             attempt.episode.turns.append(turn)
         attempt.past.append(PastTurn(len(attempt.past) + 1, seen, action.text, prompt, ids, closed))
-        self._send(attempt, action.text)
+        if fault is None:
+            self._send(attempt, action.text)
+        else:
+            self._observed.put((attempt, fault))
+
+    def _parse(self, attempt: Attempt, reply: str) -> tuple[Action, BaseException | None]:
+        """A reply that breaks the parser is still a turn, so that the model learns from it."""
+        try:
+            action = self._call(attempt, partial(self.env.parse, reply))
+            if not isinstance(action, Action):
+                raise TypeError(f"parse() returned a {type(action).__name__}, not an Action")
+        except (Exception, SystemExit) as error:
+            return Action("", valid=False), error
+        return action, None

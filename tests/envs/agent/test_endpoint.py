@@ -27,7 +27,7 @@ HELLO = {"messages": [user("Hi.")]}
 def play(prompter):
     """Plays the first tasks. A reply is text, or a function that gives it."""
 
-    def play(agent, *replies, tasks=1, max_turns=8, **keys):
+    def play(agent, *replies, tasks=1, max_turns=8, retries=0, **keys):
         def write(scene, prompt):
             reply = replies[min(len(scene.past), len(replies) - 1)] if replies else "ok"
             reply = reply(prompt) if callable(reply) else reply
@@ -35,7 +35,7 @@ def play(prompter):
 
         env = Agent(agent, rows(), rows(), concurrency=tasks, **keys)
         jobs = [Job(task, 0, writer=write) for task in env.tasks("train")[:tasks]]
-        return loop_for(env, prompter, max_turns=max_turns, retries=0).run(jobs)
+        return loop_for(env, prompter, max_turns=max_turns, retries=retries).run(jobs)
 
     return play
 
@@ -275,19 +275,49 @@ def test_an_agent_that_fails_costs_only_its_own_episode(play, monkeypatch):
     faults = {
         "ZeroDivisionError": lambda *server: 1 / 0,
         "env.timeout": hang,
-        "env.unfinished_reward": insist,
+        "went on making calls": insist,
         "response_format": lambda *server: post(*server, HELLO | {"response_format": {"type": "json"}}) and 0,
         "returned None": lambda *server: ask(*server, [user("Hi.")]) and None,
-        "returned nan": lambda *server: ask(*server, [user("Hi.")]) and float("nan"),
+        "returned 'a'": lambda *server: ask(*server, [user("Hi.")]) and "a",
         "SystemExit": lambda *server: sys.exit(1),
     }
     acts = [*faults.values(), lambda *server: bool(ask(*server, [user("Hi.")]))]
     played = play(
         lambda row, *server: acts[row["Number"]](*server), tasks=8, max_turns=2, timeout=10, patience=0.2
     )
-    assert [episode and episode.reward for episode in played.episodes] == [None] * 7 + [1]
+    assert [(e.reward, bool(e.failure)) for e in played.episodes] == [(0, True)] * 7 + [(1, False)]
     assert [sum(name in error for error in played.errors) for name in faults] == [1] * 7
     assert stopped.wait(20)
+
+
+def test_after_an_outage_the_agent_gets_the_same_replies_again(play, monkeypatch):
+    monkeypatch.setattr("craft.envs.outages.FIRST_PAUSE", 0)
+    heard, draws = [], iter("abcdef")
+
+    def agent(row, *server):
+        heard.append(ask(*server, [user("Hi.")])["content"])
+        if len(heard) == 1:
+            raise ConnectionRefusedError
+        heard.append(ask(*server, [user("More.")])["content"])
+        return 1
+
+    (episode,) = play(agent, lambda prompt: next(draws), retries=1).episodes
+    assert heard == ["a", "a", "b"] and [turn.response for turn in episode.turns] == ["a", "b"]
+    assert (episode.reward, episode.failure) == (1, "")
+
+
+def test_an_agents_reward_that_is_not_finite_is_an_error(play):
+    with pytest.raises(CraftError, match="reward of nan"):
+        play(lambda row, *server: ask(*server, [user("Hi.")]) and float("nan"))
+
+
+def test_reward_functions_get_a_failed_agents_place_and_cannot_pay_it(play):
+    def agent(row, *server):
+        return ask(*server, [user("Hi.")]) and str(1 // row["Number"])
+
+    seen = []
+    played = play(agent, tasks=2, reward=lambda completions: seen.append(completions) or [5, 1])
+    assert seen == [["", "1"]] and [(e.reward, e.success) for e in played.episodes] == [(0, False), (1, True)]
 
 
 def test_an_async_agent_that_hangs_is_cancelled(play):

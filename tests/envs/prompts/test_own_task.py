@@ -68,7 +68,7 @@ def test_rewards_are_weighted_and_none_does_not_apply(score):
     assert [(e.reward, e.success) for e in episodes] == [(2, True), (4, True), (0, False), (2, False)]
     assert [e.figures.get("reward/odd_only") for e in episodes] == [None, 4, None, 4]
     played = score(["1", "2"], reward=f"{HERE}.odd_only")
-    assert played.episodes[0] is None and played.episodes[1].reward == 4 and len(played.errors) == 1
+    assert [(e.reward, bool(e.failure)) for e in played.episodes] == [(0, True), (4, False)]
 
 
 def test_a_function_gets_the_whole_batch_and_cannot_change_the_rows(score):
@@ -90,7 +90,6 @@ def test_a_function_gets_the_whole_batch_and_cannot_change_the_rows(score):
         (lambda _: [0, "1"], "returned '1' for .*rows, row 2"),
         (lambda _: [0], "returned a list of 1 for 2 completions, the first of them for .*rows, row 1"),
         (lambda _: 1.0, "returned 1.0 for 2 completions"),
-        (lambda _: 1 / 0, r"raised ZeroDivisionError.*test_own_task.py, line \d+"),
     ],
 )
 def test_a_bad_reward_names_the_function_and_the_row(score, returns, message):

@@ -10,6 +10,7 @@ import torch
 from pyarrow import parquet
 from scripted import ids_of, loop_for, prompter_for, tokenizer_with
 from support import metrics
+from tokenizers.processors import TemplateProcessing
 from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
 from craft.envs import Prompts
@@ -93,7 +94,7 @@ def test_verls_rows_and_compute_score(judged, verls_file):
         return {"score": 1.0 if right else -1.0, "acc": np.bool_(right), "pred": solution_str[-1]}
 
     won, lost = judged(verls_file, ["<think>Hm.</think> #### 4", "#### 5"], reward=compute_score)
-    info = {"split": "train", "index": 2, "note": None}
+    info = {"split": "train", "index": 2, "note": None, "num_turns": 2, "rollout_reward_scores": {}}
     assert calls == [("openai/gsm8k", reply, "4", info) for reply in ("<think>Hm.</think> #### 4", "#### 5")]
     assert [(e.reward, e.success, e.figures["logged/compute_score/acc"]) for e in (won, lost)] == [
         (1, True, 1),
@@ -109,8 +110,15 @@ def test_a_compute_score_may_be_async_and_have_arguments(judged, verls_file):
 
     episodes = judged(verls_file, ["4", "5"], reward={"_target_": compute_score, "consolation": 0.25})
     assert [episode.reward for episode in episodes] == [1, 0.25]
-    with pytest.raises(CraftError, match=r"ZeroDivisionError.*train\.parquet, row 1"):
-        judged(verls_file, ["4"], reward=lambda solution_str: 1 / 0)
+    (failed,) = judged(verls_file, ["4"], reward=lambda solution_str: 1 / 0)
+    assert "ZeroDivisionError" in failed.failure and "test_reward_forms.py, line" in failed.failure
+
+
+def test_verls_acc_decides_success(judged, verls_file):
+    def compute_score(solution_str):
+        return {"score": 0.8 if solution_str == "4" else 1.2, "acc": solution_str == "4"}
+
+    assert [e.success for e in judged(verls_file, ["4", "5"], reward=compute_score)] == [True, False]
 
 
 def get_length_penalty(per_character: float, free: int = 0):
@@ -216,6 +224,19 @@ def test_a_reward_model_reads_control_tokens_as_text_and_keeps_the_end_of_what_i
     assert [e.figures["logged/judge-0.5B/start_cut"] for e in (short, long)] == [0, 1]
     expected = logit(folder, "Two and two?4<|im_start|>good", last=20, split_special_tokens=True)
     assert long.reward == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_reward_model_reads_a_text_between_its_own_special_tokens(judged, classifier):
+    folder = classifier(max_position_embeddings=20)
+    tokenizer = AutoTokenizer.from_pretrained(folder)
+    marks = [(mark, tokenizer.convert_tokens_to_ids(mark)) for mark in ("<|im_start|>", "<|im_end|>")]
+    form = TemplateProcessing(single="<|im_start|> $A <|im_end|>", special_tokens=marks)
+    tokenizer.backend_tokenizer.post_processor = form
+    tokenizer.save_pretrained(folder)
+    found = [episode.reward for episode in judged(ROWS, ["4", "It is five, I say."], reward=str(folder))]
+    texts = ("Two and two?4", "It is five, I say.")
+    expected = [logit(folder, f"<|im_start|>{text}<|im_end|>") for text in texts]
+    assert found == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_model_that_cannot_be_a_reward_is_refused(classifier, tiny_model, task, craft, capsys):

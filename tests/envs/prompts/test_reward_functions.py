@@ -73,7 +73,7 @@ def test_a_function_that_decides_is_called_once_and_adds_no_reward_unless_it_is_
 
     def short(completions):
         calls.append(completions)
-        return [True if len(text) == 1 else None for text in completions]
+        return [len(text) == 1 for text in completions]
 
     assert [(e.reward, e.success) for e in judged(reward=tidy, success=short)] == [(0.5, True), (0.5, False)]
     assert [e.reward for e in judged(reward=[tidy, short], success=short)] == [1.5, 0.5]

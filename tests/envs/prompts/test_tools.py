@@ -27,6 +27,11 @@ def call(name, **arguments):
     return f"<tool_call>{json.dumps({'name': name, 'arguments': arguments})}</tool_call>"
 
 
+@pytest.fixture(autouse=True)
+def no_pauses(monkeypatch):
+    monkeypatch.setattr("craft.envs.outages.FIRST_PAUSE", 0)
+
+
 @pytest.fixture(scope="module")
 def played(tiny_model):
     """Plays the replies and then "Done.". Returns the episode, and its completion as a reward gets it."""
@@ -40,7 +45,9 @@ def played(tiny_model):
         if offered:
             tasks = [replace(task, tools=[*task.tools, offered]) for task in env.tasks("train")]
             env.tasks = lambda split: tasks
-        return play(env, prompter, *(f"{reply}<|im_end|>" for reply in (*replies, "Done."))), seen[0]
+        return play(env, prompter, *(f"{reply}<|im_end|>" for reply in (*replies, "Done.")), retries=1), seen[
+            0
+        ]
 
     return played
 
@@ -139,7 +146,7 @@ def test_a_tool_that_is_bound_to_its_thread_runs_in_it_or_is_named(results, boun
     database = sqlite3.connect(":memory:")
     tools = {
         "database": lambda: database.execute("select 7").fetchone()[0],
-        "signal": lambda: (signal.signal(signal.SIGALRM, signal.getsignal(signal.SIGALRM)), 7)[1],
+        "signal": lambda: (signal.signal(signal.SIGUSR1, signal.getsignal(signal.SIGUSR1)), 7)[1],
     }
     assert results(tool_of(tools[bound]), call("act"), tool_threads=0) == ["7"]
     with pytest.raises(EnvironmentUnavailable, match=r"act is bound to its thread.*env\.tool_threads=0"):
@@ -249,3 +256,45 @@ def test_any_callable_is_a_tool_and_what_it_has_bound_stays_hidden(results, tool
 def test_tools_that_cannot_be_offered_are_refused(tools, message):
     with pytest.raises(CraftError, match=message):
         Prompts(ROWS, ROWS, reward=len, tools=tools).prepare()
+
+
+def test_only_the_call_that_met_an_outage_is_made_again(results):
+    made = []
+
+    def act():
+        made.append(len(made))
+        if len(made) == 2:
+            raise ConnectionRefusedError
+        return made[-1]
+
+    assert results([tool_of(act)], call("act"), call("act")) == ["0", "2"]
+
+
+def fetch(place: str) -> str:
+    """Fetches.
+
+    Args:
+        place: From where.
+    """
+    raise ConnectionRefusedError("refused")
+
+
+def test_a_tool_whose_service_stays_down_stops_the_run(results):
+    with pytest.raises(EnvironmentUnavailable, match=r"tool fetch met an outage.*refused"):
+        results([fetch], call("fetch", place="the shelf"))
+
+
+def test_an_address_that_the_model_made_up_is_no_outage_unless_none_answers(results):
+    made_up = call("fetch", place="https://nowhere.invalid")
+    assert results([fetch], made_up) == ["{'error': 'refused'}"]
+    with pytest.raises(EnvironmentUnavailable, match="All 8 calls of the tool fetch"):
+        results([fetch], made_up * 8)
+
+
+def test_verls_scorer_is_told_the_number_of_turns(tiny_model):
+    env = Prompts(
+        ROWS, ROWS, reward=lambda solution_str, extra_info: extra_info["num_turns"], tools=[tool_of(int)]
+    )
+    prompter = prompter_for(tokenizer_with(tiny_model(), TEMPLATE), max_tokens=9999)
+    replies = [call("act") * 2, call("act"), "Done."]
+    assert play(env, prompter, *(f"{reply}<|im_end|>" for reply in replies)).reward == 6

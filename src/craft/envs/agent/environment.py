@@ -19,15 +19,16 @@ from craft.envs.agent.running import Running
 from craft.envs.agent.session import Exchange, Session
 from craft.envs.base import Action, Environment, Observation, Play, StepCount
 from craft.envs.calls import Call, CallRefused, CallReply
+from craft.envs.outages import is_outage
 from craft.envs.prompts.environment import _checked
 from craft.envs.prompts.functions import Function, Given, describe, find_function, listed, name_of
 from craft.envs.prompts.messages import read_hint
 from craft.envs.prompts.rewards import Rewards
 from craft.envs.prompts.rows import Rows
-from craft.envs.prompts.splits import Splits
+from craft.envs.prompts.splits import AgentSplits
 from craft.envs.reply import without_reasoning
 from craft.episode import Episode, Hint, Task
-from craft.errors import CraftError, EnvironmentUnavailable, printable
+from craft.errors import CraftError, printable
 from craft.files.tables import column_name
 
 log = logging.getLogger(__name__)
@@ -53,6 +54,7 @@ class Agent(Environment):
     """
 
     stop = ()
+    judges_failures = True
 
     @_checked
     def __init__(
@@ -84,7 +86,7 @@ class Agent(Environment):
         if functions and unfinished_reward is not None:
             raise CraftError("env.reward scores an unfinished episode too. Leave env.unfinished_reward out.")
         self._agent, self._success_at, self._unfinished_reward = agent, success_at, unfinished_reward
-        self._splits = Splits(train, test, test_share, typed_columns, prompt_column)
+        self._splits = AgentSplits(train, test, test_share, typed_columns, prompt_column)
         self._rewards = Rewards(functions, reward_weights, success, success_at) if functions else None
         self.threads = self.max_open = concurrency
         self._timeout, self.round_patience = timeout, patience
@@ -168,7 +170,7 @@ class Agent(Environment):
         """`refusal` is that of its last call."""
         ended = agent.result.done()
         error = agent.result.exception() if ended else None
-        if isinstance(error, EnvironmentUnavailable):
+        if error and is_outage(error):
             raise error
         if not ended or error:
             how = f"it raised {describe(error)}" if error else "it went on making calls that got no reply"
@@ -177,9 +179,7 @@ class Agent(Environment):
             if self._rewards:
                 return as_answer("")
             if self._unfinished_reward is None:
-                raise AgentFailed(
-                    f"{refusal} Then {how}. Catch that and return a reward, or set env.unfinished_reward."
-                )
+                raise AgentFailed(f"{refusal} Then {how}.")
             return as_reward({"reward": self._unfinished_reward, "success": False}, self._success_at)
         if not turns:
             why = session.last_error or "Give its client the base_url and the api_key."
@@ -204,8 +204,8 @@ class Agent(Environment):
         if not self._rewards:
             return episodes
         self._rewards.load(self._splits.shared_columns, self._splits.rows)
-        scored = self._rewards.judge(list(map(_as_one_reply, episodes)), self._splits.columns, progress, True)
-        return [own and replace(own, turns=e.turns) for e, own in zip(episodes, scored, strict=True)]
+        answered = [replace(episode, answer=episode.answer or "") for episode in episodes]
+        return self._rewards.judge(answered, self._splits.columns, progress, True, self.retries)
 
     def cell(self, task: Task, column: str) -> Hint | None:
         return read_hint(task.data.columns.get(column_name(column)), f"{task.data.where}, column {column}")
@@ -237,10 +237,3 @@ class Agent(Environment):
     def _say_once(self, topic: str, message: str) -> None:
         if self._said.setdefault(topic, mine := object()) is mine:
             log.warning("%s", printable(message))
-
-
-def _as_one_reply(episode: Episode) -> Episode:
-    """Reward functions get the agent's answer as the completion, with the ids of its last reply."""
-    answer = episode.answer or ""
-    turn = replace(episode.turns[-1], response=answer, answer={"role": "assistant", "content": answer})
-    return replace(episode, turns=[turn])

@@ -10,7 +10,7 @@ _KEYS = ("reward", "success", "feedback")
 
 
 class AgentFailed(Exception):
-    """Its episode has no reward, and is left out."""
+    """Its episode has no reward of its own, and counts as failed."""
 
 
 def as_answer(returned: Any) -> Observation:
@@ -39,7 +39,9 @@ def as_reward(returned: Any, success_at: float) -> Observation:
 
 
 def _is_number(value: Any) -> bool:
+    """Also one that is not finite, which is an error and not a failure."""
     try:
-        return math.isfinite(value)
+        math.isfinite(value)
     except (TypeError, ValueError, OverflowError):
         return False
+    return True

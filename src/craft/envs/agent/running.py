@@ -1,13 +1,14 @@
 """An agent's function under way: a plain one on its own thread, async ones on one event loop."""
 
 import asyncio
-import ctypes
 import inspect
 import threading
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any
+
+from craft.envs.alarms import raise_in_thread
 
 _GRACE_SECONDS = 5.0
 """For a plain agent whose key has ended to clean up by itself."""
@@ -73,6 +74,4 @@ class Running:
         if self._task:
             self._task.cancel()
         elif self._thread.is_alive() and self._thread.ident:
-            ctypes.pythonapi.PyThreadState_SetAsyncExc(
-                ctypes.c_ulong(self._thread.ident), ctypes.py_object(SystemExit)
-            )
+            raise_in_thread(self._thread.ident, SystemExit())

@@ -7,7 +7,13 @@ from craft.episode import Episode, Message, Turn
 
 
 def completion(episode: Episode, runs_tools: bool) -> str | list[Message]:
-    """Text for a text prompt; for messages, all the replies and the tools' results between them."""
+    """Text for a text prompt; for messages, all the replies and the tools' results between them.
+
+    An agent's answer takes the place of its replies.
+    """
+    if episode.answer is not None or not episode.turns:
+        text = episode.answer or ""
+        return text if isinstance(episode.task.data.prompt, str) else [{"role": "assistant", "content": text}]
     first, *later = episode.turns
     if isinstance(episode.task.data.prompt, str):
         return episode.turns[-1].response
@@ -20,8 +26,16 @@ def completion(episode: Episode, runs_tools: bool) -> str | list[Message]:
 
 
 def completion_ids(episode: Episode) -> list[int]:
+    if episode.answer is not None or not episode.turns:
+        return [token for turn in episode.turns[-1:] for token in turn.token_ids.tolist()]
     first, last = episode.turns[0], episode.turns[-1]
     return last.prompt_ids[len(first.prompt_ids) :].tolist() + last.token_ids.tolist()
+
+
+def solution(episode: Episode) -> str:
+    """As verl has it: one text of the replies and the tools' results."""
+    parts = [part for turn in episode.turns for part in (turn.prompt, turn.response)]
+    return "\n".join(parts[1:]) if episode.answer is None else episode.answer
 
 
 def _whole(message: Message) -> Message:

@@ -1,5 +1,6 @@
 """env=prompts: the model answers a row's prompt, calling tools if it has any, and functions score that."""
 
+import weakref
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import replace
@@ -62,6 +63,7 @@ class Prompts(Environment):
     """
 
     stop = ()
+    judge_keeps_state = True
 
     @_checked
     def __init__(
@@ -121,32 +123,32 @@ class Prompts(Environment):
         if self._factories:
             instance, opening = self._factories.begin(task.data, self._splits.columns)
             tools, row = instance.tools, with_opening(task.data, opening)
+            weakref.finalize(row, self._factories.release, instance)  # Once no judge can ask for it again.
             reply = yield Observation(opening, messages=row.messages, state=(instance, row))
         else:
             tools = self._tools
             reply = yield Observation("")
-        while isinstance(reply, Reply) and (results := tools.answer(reply, offered)):
+        while isinstance(reply, Reply) and (results := tools.answer(reply, offered, self.retries)):
             reply = yield Observation("\n\n".join(result["content"] for result in results), messages=results)
         yield Observation("", done=True)
 
     def judge(self, episodes: Sequence[Episode], progress: StepCount) -> Sequence[Episode | None]:
         """All in one call of each function, also those that ran out of turns or tokens."""
         self._load_rewards()
+        self._tool_rules.tally.check()
         columns, factories = self._splits.columns, self._factories
         if factories is None:
-            return self._rewards.judge(episodes, columns, progress, bool(self._tool_functions))
+            return self._rewards.judge(episodes, columns, progress, bool(self._tool_functions), self.retries)
         instances, rows = zip(*(episode.state for episode in episodes), strict=True)
-        judged = self._rewards.judge(
+        return self._rewards.judge(
             [replace(episode, state=None) for episode in episodes],  # They go on to other ranks.
             columns,
             progress,
             factories.has_tools,
+            self.retries,
             prompts=deepcopy([row.prompt for row in rows]),
             environments=[instance.environment for instance in instances],
         )
-        for instance in instances:
-            factories.release(instance)
-        return judged
 
     def cell(self, task: Task, column: str) -> Hint | None:
         return read_hint(task.data.columns.get(column_name(column)), f"{task.data.where}, column {column}")

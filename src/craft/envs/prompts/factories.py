@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
+from craft.envs.outages import FatalFault
 from craft.envs.prompts.functions import Function, Given, begun, describe, find_function, name_of, taken_apart
 from craft.envs.prompts.rows import PromptRow
 from craft.envs.prompts.tools import ToolRules, Tools
 from craft.episode import Message, ToolSchema
-from craft.errors import CraftError, EnvironmentUnavailable
+from craft.errors import CraftError
 from craft.files.tables import column_name
 
 KEY = "env.environment_factory"
@@ -96,7 +97,7 @@ class Factories:
         arguments = deepcopy(self._reset_arguments(instance.environment, row, columns))
         opening = begun(instance.environment.reset(**arguments)).result()
         if not isinstance(opening, str | None):
-            raise EnvironmentUnavailable(
+            raise FatalFault(
                 f"{KEY}: {type(instance.environment).__name__}.reset returned {opening!r:.60} "
                 f"for {row.where}. It must return text or None."
             )

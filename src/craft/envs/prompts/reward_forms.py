@@ -2,11 +2,14 @@
 
 import inspect
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from contextlib import contextmanager
 from copy import deepcopy
 from functools import partial
 from typing import Any
 
+from craft.envs.outages import is_outage
+from craft.envs.prompts.completions import solution
 from craft.envs.prompts.functions import Function, Given, begun, describe, find_function, name_of, taken_apart
 from craft.envs.prompts.reward_model import RewardModel, names_model
 from craft.envs.prompts.rows import PromptRow
@@ -62,20 +65,26 @@ class Reward:
         if isinstance(self.function, RewardModel):
             self.function.check(rows)
 
+    def columns_in(self, columns: Collection[str]) -> set[str]:
+        """Those that it takes by name, as `column_name` gives them."""
+        return set(map(column_name, self._named)).intersection(map(column_name, columns))
+
     def begin(self, given: Mapping[str, Any], episodes: Sequence[Episode]) -> Pending:
         """A column is also found under a name that differs in case or spacing."""
         found = {name: given[column_name(name)] for name in self._named if column_name(name) in given}
-        when = f"on {len(episodes)} completions, the first of them for {episodes[0].task.data.where}"
-        return self._begun({**given, **found} if self._takes_all else found, when)
+        return self._begun({**given, **found} if self._takes_all else found)
 
-    def _begun(self, arguments: Mapping[str, Any], when: str) -> Pending:
-        with _blamed_on(self.setting, when):
+    def _begun(self, arguments: Mapping[str, Any]) -> Pending:
+        """Whatever the function raises is raised by the wait."""
+        future: Future[Any] = Future()
+        try:
             future = begun(self.function(**{**arguments, **self._fixed}))
+        except (Exception, SystemExit) as error:
+            future.set_exception(error)
 
         def result() -> Any:
-            with _blamed_on(self.setting, when):
-                returned = future.result()
-                return list(returned) if isinstance(returned, Iterator) else returned
+            returned = future.result()
+            return list(returned) if isinstance(returned, Iterator) else returned
 
         return result
 
@@ -90,32 +99,44 @@ class SolutionScore(Reward):
                 f"solution_str can also take {', '.join(dict.fromkeys([*_VERLS, *columns]))}."
             )
         for row in rows:
-            if lacking := set(self._needed).intersection(_VERLS) - _verls_arguments(row, "").keys():
+            if lacking := set(self._needed).intersection(_VERLS) - _verls_arguments(row, "", 0).keys():
                 place = "reward_model.ground_truth" if "ground_truth" in lacking else min(lacking)
                 raise CraftError(f"{row.where} has no {place}, which {self.setting} takes.")
 
     def begin(self, given: Mapping[str, Any], episodes: Sequence[Episode]) -> Pending:
         pending = []
         for episode in episodes:
-            row, (first, *later) = episode.task.data, episode.turns
-            parts = [first.response, *(part for turn in later for part in (turn.prompt, turn.response))]
-            verls = _verls_arguments(row, "\n".join(parts))
+            row = episode.task.data
+            verls = _verls_arguments(row, solution(episode), len(episode.turns))
             cells = {
                 name: row.columns.get(column_name(name)) for name in self._named if column_name(name) in given
             }
             own = {name: value for name, value in verls.items() if self._takes_all or name in self._named}
-            pending.append(self._begun(deepcopy(cells | own), f"on a completion for {row.where}"))
-        return lambda: [result() for result in pending]
+            pending.append(self._begun(deepcopy(cells | own)))
+        return lambda: list(map(_result_or_error, pending))
 
 
-def _verls_arguments(row: PromptRow, solution: str) -> dict[str, Any]:
+def _result_or_error(result: Pending) -> Any:
+    """Each reply has a call of its own, so it is known which one is to blame."""
+    try:
+        return result()
+    except (Exception, SystemExit) as error:
+        if isinstance(error, CraftError) or is_outage(error):
+            raise
+        return error
+
+
+def _verls_arguments(row: PromptRow, text: str, replies: int) -> dict[str, Any]:
     """verl leaves Parquet's null fields in, so its functions look them up."""
     cells = {**row.columns, **row.with_nulls}
     rule = cells["reward_model"] if isinstance(cells.get("reward_model"), Mapping) else {}
     found = {
         name: part[name] for part in (cells, rule) for name in ("data_source", "ground_truth") if name in part
     }
-    return found | {"solution_str": solution, "extra_info": cells.get("extra_info") or {}}
+    extra = cells.get("extra_info") or {}
+    if isinstance(extra, Mapping):  # verl counts the prompt, each reply and each round of tools' results.
+        extra = {"rollout_reward_scores": {}, **extra, "num_turns": 2 * replies}
+    return found | {"solution_str": text, "extra_info": extra}
 
 
 def model_in(key: str, given: Given) -> RewardModel | None:

@@ -70,8 +70,7 @@ class RewardModel:
     def __call__(self, prompts: Sequence[Any], completions: Sequence[Any]) -> list[dict[str, float]]:
         import torch
 
-        whole = [self._ids(self._text(*pair)) for pair in zip(prompts, completions, strict=True)]
-        rows = [ids[-self._context :] for ids in whole]
+        rows, cut = zip(*(self._row(*pair) for pair in zip(prompts, completions, strict=True)), strict=True)
         scores: dict[int, float] = {}
         for batch in self._batches(rows):
             padded = self._tokenizer.pad(
@@ -84,7 +83,24 @@ class RewardModel:
             with torch.no_grad():
                 logits = self._model(**padded.to(self._model.device)).logits
             scores.update(zip(batch, logits[:, 0].tolist(), strict=True))
-        return [{"score": scores[n], "start_cut": len(ids) > self._context} for n, ids in enumerate(whole)]
+        return [{"score": scores[n], "start_cut": cut[n]} for n in range(len(rows))]
+
+    def _row(self, prompt: str | list[Message], completion: Any) -> tuple[list[int], bool]:
+        """Its ids, and whether their start was cut. A chat template writes the special tokens itself."""
+        ids = self._ids(self._text(prompt, completion))
+        before, after = self._marks if isinstance(prompt, str) else ([], [])
+        if ids[: len(before)] == before:  # The prompt has been through a template.
+            ids = ids[len(before) :]
+        room = self._context - len(before) - len(after)
+        return before + ids[-room:] + after, len(ids) > room
+
+    @cached_property
+    def _marks(self) -> tuple[list[int], list[int]]:
+        """The tokens that the tokenizer puts before and after a text, such as [CLS] and [SEP]."""
+        probe = self._tokenizer("a", return_special_tokens_mask=True)
+        ids, added = probe["input_ids"], probe["special_tokens_mask"]
+        own = [place for place, is_added in enumerate(added) if not is_added]
+        return (ids[: own[0]], ids[own[-1] + 1 :]) if own else ([], [])
 
     def _batches(self, rows: Sequence[list[int]]) -> Iterator[list[int]]:
         waiting = sorted(range(len(rows)), key=lambda n: -len(rows[n]))

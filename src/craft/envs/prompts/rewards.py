@@ -1,67 +1,26 @@
 """The sum of a run's rewards, and what counts as success."""
 
 import logging
-import math
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import Any
 
 from craft.envs.base import StepCount
+from craft.envs.batches import Places
 from craft.envs.prompts.completions import completion, completion_ids
 from craft.envs.prompts.functions import Given, name_of
-from craft.envs.prompts.reward_forms import Reward, model_in, reward_from
+from craft.envs.prompts.reward_forms import Reward, SolutionScore, model_in, reward_from
 from craft.envs.prompts.rows import PromptRow
-from craft.envs.prompts.sources import plain
+from craft.envs.prompts.verdicts import Scoring, Verdict
 from craft.episode import Episode
 from craft.errors import CraftError
 from craft.files.tables import column_name
 
 log = logging.getLogger(__name__)
-
-
-class Verdict(NamedTuple):
-    """What one function made of one completion."""
-
-    score: float | None
-    feedback: str = ""
-    figures: Mapping[str, float] = {}
-
-
-def _verdicts(setting: str, returned: Any, rows: Sequence[PromptRow]) -> list[Verdict]:
-    values = returned.tolist() if hasattr(returned, "tolist") else returned
-    if not isinstance(values, list | tuple) or len(values) != len(rows):
-        what = f"a list of {len(values)}" if isinstance(values, list | tuple) else f"{values!r:.60}"
-        raise CraftError(
-            f"{setting} returned {what} for {len(rows)} completions, the first of them for "
-            f"{rows[0].where}. It must return a list with one reward for each."
-        )
-    return [_verdict(setting, value, row) for value, row in zip(values, rows, strict=True)]
-
-
-def _verdict(setting: str, value: Any, row: PromptRow) -> Verdict:
-    if not (isinstance(value, Mapping) and "score" in value):
-        return Verdict(_number(setting, value, row))
-    others = {str(name): plain(part) for name, part in value.items() if name not in ("score", "feedback")}
-    # Metrics are float32, and a figure that is not finite would spoil its mean.
-    figures = {name: float(x) for name, x in others.items() if isinstance(x, int | float) and abs(x) < 1e38}
-    return Verdict(_number(setting, value["score"], row), str(value.get("feedback") or ""), figures)
-
-
-def _number(setting: str, value: Any, row: PromptRow) -> float | None:
-    try:
-        if value is None or math.isfinite(value):
-            return None if value is None else float(value)
-    except (TypeError, ValueError, OverflowError):
-        pass
-    raise CraftError(
-        f"{setting} returned {value!r:.60} for {row.where}. "
-        'A reward is a finite number, {"score": ..., "feedback": ...}, '
-        "or None where the function does not apply."
-    )
 
 
 def _arguments(
@@ -140,7 +99,8 @@ class Rewards:
         elif len(loaded) > 1:
             log.warning(
                 "An episode counts as a success if %s, the first in env.reward, gives at least %g "
-                "(env.success_at). Name the function that should decide with env.success: one of %s.",
+                "(env.success_at). Name the function that should decide with env.success: one of %s. In a "
+                "mix, a row to which that one does not apply is decided by its own function.",
                 self._labels[0],
                 self._success_at,
                 ", ".join(self._labels),
@@ -168,37 +128,83 @@ class Rewards:
         columns: Collection[str],
         progress: StepCount,
         runs_tools: bool,
+        retries: int = 0,
         **others: list[Any],
-    ) -> list[Episode | None]:
+    ) -> list[Episode]:
         """`others` are further arguments for the functions, each with an entry for each episode."""
         logged: dict[str, list[float]] = defaultdict(list)
-        given = _arguments(episodes, columns, progress, runs_tools) | others
-        given["log_metric"] = lambda name, value: logged[str(name)].append(float(value))
-        pending = [(reward, reward.begin(given, episodes)) for reward in self._loaded]  # Async ones overlap.
-        rows = [episode.task.data for episode in episodes]
-        values = [_verdicts(reward.setting, result(), rows) for reward, result in pending]
+
+        def arguments(places: Places) -> dict[str, Any]:
+            given = _arguments([episodes[place] for place in places], columns, progress, runs_tools)
+            given |= {name: [values[place] for place in places] for name, values in others.items()}
+            return given | {"log_metric": lambda name, value: logged[str(name)].append(float(value))}
+
+        scorings = [Scoring(reward, episodes, arguments, retries) for reward in self._loaded]
+        for scoring in scorings:
+            scoring.finish()
+        undecided = set(range(len(episodes))) - self._deciding(scorings, episodes, [*columns, *others]).keys()
+        for number, scoring in enumerate(scorings):
+            scoring.ask_again(sorted(scoring.gaps | (undecided if number == (self._decides or 0) else set())))
+
+        deciding = self._deciding(scorings, episodes, [*columns, *others])
         means = {f"logged/{name}": fmean(numbers) for name, numbers in logged.items()}
-        return [
-            self._judged(episode, own, means)
-            for episode, own in zip(episodes, zip(*values, strict=True), strict=True)
+        judged = [
+            self._judged(
+                episode, [scoring.verdicts[place] for scoring in scorings], deciding.get(place, False), means
+            )
+            for place, episode in enumerate(episodes)
         ]
+        for scoring in scorings[: len(self._weights)]:
+            for place in scoring.gaps:
+                judged[place].fail(f"{scoring.reward.setting} scored its siblings, and not it", unscored=True)
+        return judged
+
+    def _deciding(
+        self, scorings: Sequence[Scoring], episodes: Sequence[Episode], columns: Collection[str]
+    ) -> dict[int, bool]:
+        """Whether each episode has succeeded, where a function has decided that.
+
+        In a mix, another task's own function stands in for the deciding one. A bonus beside it never does.
+        """
+        first = scorings[self._decides or 0]
+        scored, needed = first.scored, first.reward.columns_in(columns)
+        of_other_tasks = [
+            other
+            for other in scorings
+            if scored.isdisjoint(other.scored) and (scored or other.reward.columns_in(columns))
+        ]
+        deciding = {}
+        for place, episode in enumerate(episodes):
+            cells = episode.task.data.columns
+            cannot_apply = any(cells.get(name) is None for name in needed - {"environments"})
+            ranked = [first, *of_other_tasks, *(scorings if cannot_apply else ())]
+            if own := next((other for other in ranked if other.verdicts[place].score is not None), None):
+                deciding[place] = self._succeeds(own.reward, own.verdicts[place])
+        return deciding
+
+    def _succeeds(self, reward: Reward, verdict: Verdict) -> bool:
+        """verl reports a scorer's `acc`, as its score may hold a bonus or a penalty."""
+        if isinstance(reward, SolutionScore) and "acc" in verdict.figures and self._success_at == 1:
+            return verdict.figures["acc"] >= 1
+        return verdict.score is not None and verdict.score >= self._success_at
 
     def _judged(
-        self, episode: Episode, verdicts: Sequence[Verdict], logged: dict[str, float]
-    ) -> Episode | None:
-        values = [verdict.score for verdict in verdicts]
-        terms = zip(self._labels, self._weights, values[: len(self._weights)], strict=True)
-        apply = [(label, weight, value) for label, weight, value in terms if value is not None]
-        if not apply:
-            return None
-        deciding = apply[0][2] if self._decides is None else values[self._decides]
+        self, episode: Episode, verdicts: Sequence[Verdict], success: bool, logged: dict[str, float]
+    ) -> Episode:
+        terms = zip(self._labels, self._weights, verdicts, strict=False)
+        apply = [(label, weight, own.score) for label, weight, own in terms if own.score is not None]
         figures = {f"reward/{label}": value for label, _, value in apply}
         for label, verdict in zip(self._labels, verdicts, strict=False):
             figures |= {f"logged/{label}/{name}": value for name, value in verdict.figures.items()}
-        return replace(
+        judged = replace(
             episode,
             reward=sum(weight * value for _, weight, value in apply),
-            success=deciding is not None and deciding >= self._success_at,
+            success=success,
             feedback="\n".join(verdict.feedback for verdict in verdicts if verdict.feedback.strip()),
             figures=episode.figures | figures | logged,
         )
+        if error := next(filter(None, (verdict.error for verdict in verdicts)), None):
+            judged.fail(error)
+        elif not apply:
+            judged.fail("no function in env.reward gave it a score", unscored=True)
+        return judged

@@ -1,19 +1,27 @@
-"""Answers a reply's tool calls as TRL's GRPOTrainer does. What goes wrong is a message for the model."""
+"""Answers a reply's tool calls as TRL's GRPOTrainer does. A bad call gets a message for the model."""
 
+import logging
 import re
 from collections.abc import Collection, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+from craft.envs.outages import FatalFault, is_outage, patiently
 from craft.envs.prompts.functions import Function
 from craft.envs.prompts.tool_functions import TimedOut, ToolFunction
 from craft.envs.reply import Reply
 from craft.episode import Message
 from craft.errors import CraftError, EnvironmentUnavailable
 
+log = logging.getLogger(__name__)
+
 MAX_CALLS = 16
 """In one reply."""
+_TELLING_CALLS = 8
+"""So many calls of a tool that all go wrong say more about the tool than about the model."""
+_ADDRESS = re.compile(r"\s*[a-z]+://", re.IGNORECASE)
 _WRONG_THREAD = re.compile("SQLite objects created in a thread|signal only works in main thread")
 
 
@@ -28,6 +36,28 @@ class ShownResult(str):
         return str, (str(self),)
 
 
+class Tally:
+    """How the calls of a batch went. One timeout may be the model's doing, but not all of them."""
+
+    def __init__(self) -> None:
+        self._calls: list[tuple[str, BaseException | None]] = []
+
+    def add(self, name: str, error: BaseException | None) -> None:
+        self._calls.append((name, error))
+
+    def check(self) -> None:
+        calls, self._calls = self._calls, []
+        for name in dict(calls):
+            errors = [error for called, error in calls if called == name]
+            if len(errors) < _TELLING_CALLS or None in errors:
+                continue
+            cause = "env.tool_timeout" if isinstance(errors[-1], TimedOut) else repr(errors[-1])
+            message = f"All {len(errors)} calls of the tool {name} in this batch went wrong: {cause:.300}."
+            if all(isinstance(error, TimedOut) or is_outage(error) for error in errors):
+                raise FatalFault(f"{message} It seems to be down.")
+            log.warning("%s", message)
+
+
 @dataclass(frozen=True)
 class ToolRules:
     timeout: float
@@ -35,6 +65,7 @@ class ToolRules:
     in_this_thread: bool = False
     checks_types: bool = True
     answers_malformed: bool = True
+    tally: Tally = field(default_factory=Tally, compare=False)
 
 
 class Tools:
@@ -51,7 +82,7 @@ class Tools:
             self._tools[tool.name] = tool
         self.schemas = [tool.schema for tool in self._tools.values()]
 
-    def answer(self, reply: Reply, offered: Collection[str] | None = None) -> list[Message]:
+    def answer(self, reply: Reply, offered: Collection[str] | None = None, retries: int = 0) -> list[Message]:
         """A message for each call, which are made in order. With none, the episode ends.
 
         Where there are no functions, a call to a tool that the row offers is itself the answer.
@@ -62,7 +93,9 @@ class Tools:
             return [self._message(0, "error", _error(reply.problem))]
         calls = [call["function"] for call in reply.message.get("tool_calls", ())]
         messages = [
-            self._message(number, call["name"], self._result(call["name"], call["arguments"], offered))
+            self._message(
+                number, call["name"], self._result(call["name"], call["arguments"], offered, retries)
+            )
             for number, call in enumerate(calls[:MAX_CALLS])
         ]
         if len(calls) > MAX_CALLS:
@@ -80,28 +113,40 @@ class Tools:
         return {"role": "tool", "name": name, "tool_call_id": f"call{number:05d}", "content": shown}
 
     def _result(
-        self, name: str, arguments: dict[str, Any], offered: Collection[str] | None
+        self, name: str, arguments: dict[str, Any], offered: Collection[str] | None, retries: int
     ) -> str | list[Any]:
         if name not in self._tools or (offered is not None and name not in offered):
             return _error(f"Tool {name} not found.")
         rules = self._rules
+        call = partial(self._tools[name].call, arguments, rules.timeout, rules.in_this_thread)
+        # An address that the model made up may well not answer.
+        chose_address = any(isinstance(value, str) and _ADDRESS.match(value) for value in arguments.values())
+
+        def is_down(error: BaseException) -> bool:
+            return isinstance(error, EnvironmentUnavailable) if chose_address else is_outage(error)
+
         try:
-            result = self._tools[name].call(arguments, rules.timeout, rules.in_this_thread)
-            return copy(result) if isinstance(result, list) else str(result)
-        except TimedOut:
-            self.timed_out = True
-            return _error(f"{name} did not answer within {rules.timeout:g} s.")
-        except EnvironmentUnavailable:
+            result = patiently(call, retries, f"The tool {name}", is_down)
+            shown = copy(result) if isinstance(result, list) else str(result)
+        except FatalFault:
             raise
-        except SystemExit:
-            return _error(f"{name} tried to end the program.")
-        except Exception as error:
-            if not rules.in_this_thread and _WRONG_THREAD.match(str(error)):
-                raise EnvironmentUnavailable(
-                    f"The tool {name} is bound to its thread: {error} Set env.tool_threads=0 to run tools in "
-                    "the main thread."
-                ) from error
-            return _error(str(error))
+        except (Exception, SystemExit, TimedOut) as error:
+            message = self._explained(name, error)
+            rules.tally.add(name, error.with_traceback(None))
+            return _error(message)
+        rules.tally.add(name, None)
+        return shown
+
+    def _explained(self, name: str, error: BaseException) -> str:
+        if isinstance(error, TimedOut):
+            self.timed_out = True
+            return f"{name} did not answer within {self._rules.timeout:g} s."
+        if not self._rules.in_this_thread and _WRONG_THREAD.match(str(error)):
+            raise FatalFault(
+                f"The tool {name} is bound to its thread: {error} Set env.tool_threads=0 to run tools in "
+                "the main thread."
+            ) from error
+        return f"{name} tried to end the program." if isinstance(error, SystemExit) else str(error)
 
 
 def _error(text: str) -> str:

@@ -10,7 +10,8 @@ import requests
 import urllib3
 from requests.adapters import HTTPAdapter
 
-from craft.errors import CraftError, EnvironmentUnavailable
+from craft.envs.outages import FatalFault
+from craft.errors import CraftError
 
 _FIRST_PAUSE = 1.0  # Seconds. Doubles with each retry.
 _LONGEST_PAUSE = 30.0
@@ -72,14 +73,14 @@ class RetrievalClient:
             raise self._unavailable(failure) from failure
         return passages
 
-    def _unavailable(self, failure: _Failure) -> EnvironmentUnavailable:
+    def _unavailable(self, failure: _Failure) -> FatalFault:
         parts = urlsplit(self._url)
         shown = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"  # No password or key.
         self._outage = self._outage or (
             f"The retriever at {shown} is unavailable: {failure}\n"
             "Check the server, and env.server.url, env.server.timeout and env.server.retries."
         )
-        return EnvironmentUnavailable(self._outage)
+        return FatalFault(self._outage)
 
     def _ask(self, query: str) -> list[str]:
         attempt = 0
@@ -91,7 +92,7 @@ class RetrievalClient:
                     raise
             time.sleep(min(_FIRST_PAUSE * 2**attempt, _LONGEST_PAUSE))
             attempt += 1
-        raise EnvironmentUnavailable(self._outage)
+        raise FatalFault(self._outage)
 
     def _post(self, query: str) -> bytes:
         request: dict[str, Any] = {"queries": [query]} if self._batched else {"query": query}
