@@ -141,10 +141,36 @@ def ours(model: str, script: Script, steps: int) -> Figures:
     return rows[-1] | meter.figures | script.figures()
 
 
+def grpo_config(folder: str, steps: int, group: int, micro_batch: int, **changes: object) -> object:
+    from trl import GRPOConfig
+
+    settings = {
+        "output_dir": folder,
+        "max_steps": steps,
+        "per_device_train_batch_size": micro_batch,
+        "gradient_accumulation_steps": group // micro_batch,
+        "num_generations": group,
+        "max_completion_length": MOST_TOKENS,
+        "beta": KL_WEIGHT,
+        "learning_rate": LEARNING_RATE,
+        "lr_scheduler_type": "constant",
+        "optim": "adamw_torch_fused",
+        "use_cpu": True,
+        "bf16": False,
+        "model_init_kwargs": {"dtype": "float32"},
+        "gradient_checkpointing": False,
+        "save_strategy": "no",
+        "report_to": "none",
+        "logging_steps": 1,
+        "disable_tqdm": True,
+    }
+    return GRPOConfig(**settings | changes)
+
+
 def trl(model: str, script: Script, steps: int, micro_batch: int) -> Figures:
     from datasets import Dataset
     from transformers import PrinterCallback, TrainerCallback
-    from trl import GRPOConfig, GRPOTrainer
+    from trl import GRPOTrainer
 
     class Clock(TrainerCallback):
         def on_step_begin(self, *_: object, **__: object) -> None:
@@ -172,26 +198,7 @@ def trl(model: str, script: Script, steps: int, micro_batch: int) -> Figures:
                 return super()._generate_single_turn(prompt_ids, *given, **named)
 
     with TemporaryDirectory() as folder, Meter() as meter:
-        config = GRPOConfig(
-            output_dir=folder,
-            max_steps=steps,
-            per_device_train_batch_size=micro_batch,
-            gradient_accumulation_steps=script.group // micro_batch,
-            num_generations=script.group,
-            max_completion_length=MOST_TOKENS,
-            beta=KL_WEIGHT,
-            learning_rate=LEARNING_RATE,
-            lr_scheduler_type="constant",
-            optim="adamw_torch_fused",
-            use_cpu=True,
-            bf16=False,
-            model_init_kwargs={"dtype": "float32"},
-            gradient_checkpointing=False,
-            save_strategy="no",
-            report_to="none",
-            logging_steps=1,
-            disable_tqdm=True,
-        )
+        config = grpo_config(folder, steps, script.group, micro_batch)
         prompts = Dataset.from_list([{"prompt": script.prompt}] * steps)
         tools = [look] if script.has_calls else None
         trainer = Scripted(model, reward, config, prompts, tools=tools, callbacks=[Clock()])

@@ -31,8 +31,10 @@ from craft.samplers import Sampler
 _KEYS = ("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads")
 _KEYS += ("num_key_value_heads", "head_dim", "vocab_size", "tie_word_embeddings")
 SHAPES = {
+    "tiny": ("qwen2", 128, 96, 2, 2, 1, 64, 4096, True),
     "small": ("qwen2", 512, 1536, 8, 8, 2, 64, 16384, True),
     "large": ("qwen3", 1024, 3072, 8, 16, 4, 64, 16384, False),
+    "qwen1.5b": ("qwen2", 1536, 8960, 28, 12, 2, 128, 151936, True),
     "qwen1.7b": ("qwen3", 2048, 6144, 28, 16, 8, 128, 151936, True),
     "qwen3b": ("qwen2", 2048, 11008, 36, 16, 2, 128, 151936, True),
     "qwen7b": ("qwen2", 3584, 18944, 28, 28, 4, 128, 152064, False),
@@ -64,9 +66,9 @@ ROW_CASES = {
 MACHINES = ((1, 1, 24), (1, 1, 48), (1, 1, 80), (1, 8, 24), (1, 4, 48), (8, 8, 24))
 
 
-def model_config(name):
+def model_config(name, **changes):
     architecture, *sizes = SHAPES[name]
-    return AutoConfig.for_model(architecture, **dict(zip(_KEYS, sizes, strict=True)))
+    return AutoConfig.for_model(architecture, **dict(zip(_KEYS, sizes, strict=True)) | changes)
 
 
 class Filler(Environment):
@@ -96,15 +98,19 @@ def names_the_first(completions, first, **_):
     return [float(name in completion) for completion, name in zip(completions, first, strict=True)]
 
 
-def write_model(name, folder):
+def write_model(name, folder, dtype=torch.float32, **changes):
     letters = {symbol: i for i, symbol in enumerate(sorted(pre_tokenizers.ByteLevel.alphabet()))}
     core = Tokenizer(models.BPE(letters, []))
     core.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
     core.decoder = decoders.ByteLevel()
     template = "{% for message in messages %}{{ message.content }}{% endfor %}"
-    PreTrainedTokenizerFast(tokenizer_object=core, chat_template=template).save_pretrained(folder)
+    tokenizer = PreTrainedTokenizerFast(
+        tokenizer_object=core, chat_template=template, eos_token="<|endoftext|>"
+    )
+    tokenizer.save_pretrained(folder)
     torch.manual_seed(0)
-    AutoModelForCausalLM.from_config(model_config(name)).save_pretrained(folder)
+    config = model_config(name, eos_token_id=tokenizer.eos_token_id, **changes)
+    AutoModelForCausalLM.from_config(config, dtype=dtype).save_pretrained(folder)
 
 
 def overrides_for(case, scratch):
@@ -169,7 +175,7 @@ def print_tables(env, overrides):
     print(f"| GPUs x GiB | model | {plan} | rollout | scoring | update | vLLM's share | node RAM | fits |")
     print("|---|---|---|--:|---|--:|--:|--:|--:|--:|---|")
     for nodes, gpus, gib in MACHINES:
-        for model in (name for name in SHAPES if name.startswith("qwen")):
+        for model in ("qwen1.7b", "qwen3b", "qwen7b", "qwen8b"):
             fit = planned(model, nodes, gpus, gib, *overrides, env=env)
             phases = [f"{fit.phases[phase] / GIB:.1f}" for phase in ("rollout", "scoring", "update")]
             cells = [f"{nodes * gpus} x {gib}", model, fit.plan.offload, f"{fit.plan.micro_batch_tokens}"]
