@@ -31,10 +31,8 @@ def unpack_missing(folder: Path, site: Path) -> None:
         if not (wheel := wheels.pop(canonicalize_name(wanted.name), None)):
             continue  # It is unpacked already, or is the machine's own to have, as PyTorch is.
         if parse_wheel_filename(wheel.name)[3].isdisjoint(sys_tags()):
-            python = "{}.{}".format(*sys.version_info)
-            sys.exit(
-                f"{wheel.name} does not suit this machine. Gather with --python {python} --machine {os.uname().machine}."
-            )
+            flags = "--python {}.{} --machine {}".format(*sys.version_info[:2], os.uname().machine)
+            sys.exit(f"{wheel.name} does not suit this machine. Gather the wheels with {flags}.")
         with zipfile.ZipFile(wheel) as archive:
             archive.extractall(site)
         (unpacked,) = metadata.distributions(name=wanted.name, path=[str(site)])

@@ -1,5 +1,6 @@
 import functools
 import gc
+import importlib.util
 import os
 import re
 import subprocess
@@ -40,6 +41,25 @@ def pytest_collection(session):
         gc.freeze()
         gc.set_threshold(20_000)
         gc.enable()
+
+
+def _lacking(item):
+    """What this machine lacks for the test. Each of a test's ranks needs a card only if it runs on GPUs."""
+    if item.get_closest_marker("gpu"):
+        import torch
+
+        if not torch.cuda.device_count():
+            return "PyTorch sees no GPU"
+        if torch.cuda.device_count() < 2 and item.get_closest_marker("two_ranks"):
+            return "there is no second GPU"
+    if item.get_closest_marker("vllm") and not importlib.util.find_spec("vllm"):
+        return "vLLM is not installed"
+    return None
+
+
+def pytest_runtest_setup(item):
+    if reason := _lacking(item):
+        pytest.skip(reason)
 
 
 @pytest.fixture(scope="session", autouse=True)

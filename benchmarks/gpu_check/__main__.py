@@ -7,6 +7,7 @@ make gpu-check ARGS=--tiny
 
 import argparse
 import json
+import os
 import resource
 import shutil
 import signal
@@ -18,13 +19,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from gpu_check.job import Job, read_record
+from gpu_check.job import RAM_DISK, Job, read_record
 from gpu_check.parts import MACHINE, PARTS, Part
 from gpu_check.privacy import scrubbed
 from gpu_check.processes import Workers
 
 _USUAL_SECONDS = 480
 _SECONDS_TO_START_AND_END = 20
+_ROOMY_RAM_DISK = 48 * 2**30
 _HUNG = 3  # Times a part's guess.
 _SPEED_OF = {"craft": "full", "plain": "plain", "trl": "trl"}
 _NO_GPU = "PyTorch sees no GPU, so nothing was checked. `make gpu-check ARGS=--tiny` runs on the CPU."
@@ -147,11 +149,17 @@ def _options(arguments: Sequence[str] | None) -> argparse.Namespace:
     return options
 
 
+def _ram_disk() -> Path | None:
+    """A slow disk would spend minutes of the check on one checkpoint."""
+    roomy = os.access(RAM_DISK, os.W_OK) and shutil.disk_usage(RAM_DISK).free > _ROOMY_RAM_DISK
+    return RAM_DISK if roomy and "TMPDIR" not in os.environ else None
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _options(arguments)
     parts = [part for part in PARTS if part.name in options.parts or not options.parts]
     with (
-        TemporaryDirectory(prefix="craft-gpu-check-", ignore_cleanup_errors=True) as scratch,
+        TemporaryDirectory(prefix="craft-gpu-check-", dir=_ram_disk(), ignore_cleanup_errors=True) as scratch,
         closing(Workers(Path(scratch), options.tiny)) as workers,
     ):
         passed = Check(options, Path(scratch), workers).run(parts)

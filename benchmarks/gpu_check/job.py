@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+RAM_DISK = Path("/dev/shm")
+
 
 def read_record(folder: Path) -> dict[str, Any]:
     file = folder / "record.json"

@@ -84,14 +84,14 @@ def _head(job: Job) -> None:
     rows = LOGITS_PER_CHUNK[job.device] // config.vocab_size + 37
     torch.manual_seed(0)
     with torch.device(job.device):
-        # Few binary digits make the logits exact in any order of summing, so both sides draw the same rivals.
         hidden, weight = (
-            torch.randint(-64, 65, (count, config.hidden_size)) / scale
-            for count, scale in (
-                (rows, 64),
-                (config.vocab_size, 32 * 2 ** (config.hidden_size.bit_length() // 2)),
-            )
+            torch.randn(2 * rows, config.hidden_size),
+            torch.randn(config.vocab_size, config.hidden_size),
         )
+        weight /= config.hidden_size**0.5
+        # Rounding would decide between rivals that are nearly level.
+        gaps = -(hidden @ weight.T).topk(request.rivals + 2).values.diff()
+        hidden = hidden[gaps.amin(-1) > 1e-3][:rows]
         targets, noise = torch.randint(0, config.vocab_size, (rows, 3)), torch.rand(rows)
 
     def plain(hidden: Tensor, weight: Tensor) -> Tensor:

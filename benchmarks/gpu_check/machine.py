@@ -14,7 +14,7 @@ from craft.cluster.hardware import has_bfloat16
 from craft.cluster.toolchain import check_toolchain, versions
 from craft.planning.estimate import GIB
 from craft.planning.host_memory import host_memory
-from gpu_check.job import Job
+from gpu_check.job import RAM_DISK, Job
 
 _FEW_LAYERS = 4
 _OTHER_PACKAGES = ("trl", "accelerate", "huggingface-hub", "numpy", "pydantic", "hydra-core")
@@ -28,7 +28,9 @@ def computing_dtype(job: Job) -> torch.dtype:
 def _commit() -> str | None:
     with suppress(OSError, subprocess.SubprocessError):
         command = ["git", "describe", "--always", "--dirty"]
-        return subprocess.check_output(command, cwd=Path(__file__).parent, text=True, timeout=5).strip()
+        return subprocess.check_output(
+            command, cwd=Path(__file__).parent, text=True, timeout=5, stderr=subprocess.DEVNULL
+        ).strip()
     return None
 
 
@@ -44,8 +46,11 @@ def _layers_that_fit(gpu: float, ram: float, disk: float) -> int:
 
 
 def describe(job: Job) -> None:
+    if torch.cuda.device_count():
+        check_toolchain()
     cards = [torch.cuda.get_device_properties(index) for index in range(torch.cuda.device_count())]
     ram, disk = host_memory(), shutil.disk_usage(job.scratch).free
+    in_ram = job.scratch.is_relative_to(RAM_DISK)
     job.record(
         commit=_commit(),
         versions=versions(torch.device("cuda", 0) if cards else torch.device("cpu")),
@@ -59,14 +64,14 @@ def describe(job: Job) -> None:
         cores=os.cpu_count(),
         ram_gib=ram / GIB,
         free_disk_gib=disk / GIB,
+        disk_is_ram=in_ram,
     )
     if job.tiny:
         shape, layers, few = "tiny", job.layers or 2, 1
     elif cards:
-        check_toolchain()
         free = torch.cuda.mem_get_info(0)[0]
         job.record(free_gpu_gib=free / GIB)
-        shape, layers = "qwen1.5b", job.layers or _layers_that_fit(free, ram, disk)
+        shape, layers = "qwen1.5b", job.layers or _layers_that_fit(free, ram * (0.7 if in_ram else 1), disk)
         few = min(layers, _FEW_LAYERS)
     else:
         return

@@ -16,7 +16,7 @@ Machine = Mapping[str, Any]
 class Part:
     name: str
     stages: Sequence[str]
-    """Each is a `module.function` of this package, and runs in a new process."""
+    """Each is a `module.function`, and runs in a new process. A first dot stands for this package."""
     seconds: float
     """A guess for a large card. It shares out the time, and a part that takes far longer counts as hung."""
     overrides: Sequence[str] = ()
@@ -36,15 +36,15 @@ def _second_card(machine: Machine) -> str | None:
     return "there is no second GPU" if len(machine["gpus"]) == 1 else None  # A CPU runs two ranks.
 
 
-_TRAIN, _RESUME = "training.straight", "training.resumed"
+_TRAIN, _RESUME = ".training.straight", ".training.resumed"
 _OFFLOAD_ALL = ["update.offload=all", "trainer.strategy=fsdp"]
 _DDP, _FSDP = (["trainer.devices=2", f"trainer.strategy={name}"] for name in ("ddp", "fsdp"))
 
-MACHINE = Part("machine", ["machine.describe"], 40)
+MACHINE = Part("machine", [".machine.describe"], 40)
 PARTS = (
-    Part("kernels", ["kernels.compare"], 65),
+    Part("kernels", [".kernels.compare"], 65),
     Part("full", [_TRAIN, _RESUME], 85),
-    Part("plain", ["rivals.plain"], 20),
+    Part("plain", [".rivals.plain"], 20),
     Part("lora", [_TRAIN, _RESUME], 40, ["model.lora.rank=32"]),
     Part("offload_all", [_TRAIN, _RESUME], 45, _OFFLOAD_ALL, "as time allows"),
     Part("offload_moments", [_TRAIN, _RESUME], 35, ["update.offload=moments"], "as time allows"),
@@ -52,7 +52,7 @@ PARTS = (
     Part("vllm", [_TRAIN], 70, ["sampler=vllm"], "few", _library("vllm"), optional=True),
     Part("fsdp", [_TRAIN, _RESUME], 55, _FSDP, "few", _second_card, optional=True),
     Part("ddp", [_TRAIN], 30, _DDP, "few", _second_card, optional=True),
-    Part("gradients", ["rivals.gradients"], 15),
-    Part("trl", ["rivals.trl"], 30, needs=_library("trl"), optional=True),
-    Part("rehearsal", ["training.rehearsal"], 30, _OFFLOAD_ALL, "few", optional=True),
+    Part("gradients", [".rivals.gradients"], 15),
+    Part("trl", [".rivals.trl"], 30, needs=_library("trl"), optional=True),
+    Part("rehearsal", [".training.rehearsal"], 30, _OFFLOAD_ALL, "few", optional=True),
 )

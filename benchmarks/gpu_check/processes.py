@@ -45,9 +45,11 @@ class _Worker:
         written.write_text(json.dumps(order | {"overrides": job.overrides}))
         written.replace(self._order)
         try:
-            if not (status := self._process.wait(max(seconds, 0))):
+            status = self._process.wait(max(seconds, 0))
+            # vLLM's allocator only prints its errors as the process ends.
+            if status == 0 and "cuda error" not in self._log.read_text(errors="replace").lower():
                 return []
-            what = f"ended with status {status}" if status > 0 else f"was ended by signal {-status}"
+            what = f"ended with status {status}" if status >= 0 else f"was ended by signal {-status}"
         except subprocess.TimeoutExpired:
             what = f"was stopped after {seconds:.0f} s"
             self._process.send_signal(signal.SIGABRT)  # Python then writes where each thread stands.
@@ -56,7 +58,7 @@ class _Worker:
         lines = self._log.read_text(errors="replace").splitlines()
         # Of a dump, the thread that was running comes last, and then a long list of modules.
         kept = [line for line in lines if line.strip() and not line.startswith("Extension modules")]
-        return [*kept[-_LOG_LINES:], f"{stage} {what}."]
+        return [*kept[-_LOG_LINES:], f"{stage.lstrip('.')} {what}."]
 
     def end(self) -> None:
         """With the ranks that it started. A process that a driver holds may never answer."""

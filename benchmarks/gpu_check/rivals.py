@@ -1,6 +1,5 @@
 """The same step by others: the plain recipe, written with transformers alone, and TRL."""
 
-import copy
 import math
 import time
 from collections.abc import Iterator, Sequence
@@ -65,10 +64,8 @@ def _record(job: Job, seconds: dict[str, float], sampled: int) -> None:
 def plain(job: Job) -> None:
     """`generate` for all episodes at once, then padded passes of one group each."""
     size, model, clock = Size.of(job), _load(job), _Clock(job)
-    tokenizer, reference = (
-        AutoTokenizer.from_pretrained(job.model),
-        copy.deepcopy(model).to(computing_dtype(job)),
-    )
+    tokenizer = AutoTokenizer.from_pretrained(job.model)
+    reference = AutoModelForCausalLM.from_pretrained(job.model, dtype=computing_dtype(job)).to(job.device)
     optimizer = torch.optim.AdamW(model.parameters(), LEARNING_RATE, weight_decay=WEIGHT_DECAY, fused=True)
     torch.manual_seed(0)
     for step in range(STEPS):
@@ -167,8 +164,10 @@ def trl(job: Job) -> None:
         beta=KL_WEIGHT,
         learning_rate=LEARNING_RATE,
         use_cpu=job.tiny,
+        model_init_kwargs={"dtype": "float32", "device_map": "cpu" if job.tiny else "cuda:0"},
         bf16=computing_dtype(job) == torch.bfloat16,
     )
+    config._n_gpu = min(config.n_gpu, 1)  # Or the Trainer would spread its batches over all the cards.
     rows = Dataset.from_list(size.rows(STEPS * size.tasks))
     trainer = Timed(str(job.model), reward, config, rows, callbacks=[Steps()])
     trainer.train()

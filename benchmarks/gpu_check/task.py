@@ -7,8 +7,10 @@ from dataclasses import dataclass
 
 from gpu_check.job import Job
 
-STEPS = 3
+STEPS = 4
 """The last is timed. The first compiles kernels and makes the optimiser's state."""
+SAVED_STEP = 2
+"""Memory is measured up to its checkpoint. That empties PyTorch's cache, which the next step fills again."""
 LEARNING_RATE, WEIGHT_DECAY, KL_WEIGHT = 2e-5, 0.01, 0.01
 
 

@@ -1,4 +1,4 @@
-"""Real runs: three steps straight, and the third again from the second's checkpoint."""
+"""Real runs: some steps straight, and one of them again from the checkpoint before it."""
 
 import time
 from typing import Any
@@ -23,7 +23,7 @@ from craft.policy.weights import trained_parameters
 from gpu_check.job import Job
 from gpu_check.machine import computing_dtype
 from gpu_check.samples import relative_error, sample
-from gpu_check.task import KL_WEIGHT, LEARNING_RATE, STEPS, WEIGHT_DECAY, Size, speed
+from gpu_check.task import KL_WEIGHT, LEARNING_RATE, SAVED_STEP, STEPS, WEIGHT_DECAY, Size, speed
 
 _ADAMW_ERROR = 0.01
 # A GPU sums gradients in no fixed order. Lost moments would change an update by more than its own size.
@@ -87,7 +87,7 @@ class _Watch(lightning.Callback):
         self.batches.append(batch)
 
     def on_before_optimizer_step(self, trainer: lightning.Trainer, module: Any, optimizer: object) -> None:
-        if module.device.type == "cuda":
+        if torch.cuda.is_initialized():
             torch.cuda.synchronize()
         started = time.perf_counter()
         self.gradients.append(sample(weight.grad for weight in trained_parameters(module.policy).values()))
@@ -96,9 +96,8 @@ class _Watch(lightning.Callback):
     def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
         self.states.append(_state(module))
 
-    @property
-    def last_update(self) -> Tensor:
-        return self.states[-1]["weights"] - self.states[-2]["weights"]
+    def update_from(self, index: int) -> Tensor:
+        return self.states[index + 1]["weights"] - self.states[index]["weights"]
 
     def worst(self, value: float) -> float:
         """Of all ranks. It keeps a NaN."""
@@ -107,10 +106,14 @@ class _Watch(lightning.Callback):
 
 class _Memory(lightning.Callback):
     def setup(self, trainer: lightning.Trainer, module: Any, stage: str) -> None:
-        gauge = self._gauge = Gauge(trainer.strategy.root_device)
-        module.status.listeners.append(lambda phase, *_: gauge.enter(PHASES.get(phase) or phase))
+        self._gauge = Gauge(trainer.strategy.root_device)
+        module.status.listeners.append(self._enter)
 
-    def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
+    def _enter(self, phase: str, *_: int) -> None:
+        self._gauge.enter(PHASES.get(phase) or phase)
+
+    def finish(self, module: CraftModule) -> None:
+        module.status.listeners.remove(self._enter)
         self._gauge.enter("end")
         self._gauge.close()
         workload = Workload.of(module.experiment)
@@ -135,20 +138,21 @@ class _Memory(lightning.Callback):
             job.require("peak GPU memory over its estimate", peak / estimate, _ESTIMATE_TOO_LOW)
 
 
-class _SaveBeforeLastStep(Checkpoint):
+class _SaveOnce(Checkpoint):
     """The run's only checkpoint: at full size each takes 17 GiB, and longer than all the steps."""
 
-    def __init__(self, job: Job) -> None:
-        self._job = job
+    def __init__(self, job: Job, memory: _Memory) -> None:
+        self._job, self._memory = job, memory
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        if module.step == STEPS - 1:
+        if module.step == SAVED_STEP:
             path, started = module.run.last_checkpoint, time.perf_counter()
             module.status.report("checkpoint", 0, 1)
             trainer.save_checkpoint(path, weights_only=False)
             self._job.record(
                 checkpoint={"gib": path.stat().st_size / GIB, "seconds": time.perf_counter() - started}
             )
+            self._memory.finish(module)
 
 
 def _train(job: Job, callbacks: list[lightning.Callback], *overrides: str) -> None:
@@ -191,7 +195,7 @@ def _leave_first_step(job: Job, watch: _Watch) -> None:
 
 def straight(job: Job) -> None:
     watch, memory = _Watch(), _Memory()
-    _train(job, [watch, memory, _SaveBeforeLastStep(job)])
+    _train(job, [watch, memory, _SaveOnce(job, memory)])
     steps = [batch.metrics for batch in watch.batches]
     names = ("train/reward", "update/grad_norm", "loss/kl", "sampler/logp_gap", "time/step")
     job.record(steps=[{name: float(step[name]) for name in names if name in step} for step in steps])
@@ -204,16 +208,18 @@ def straight(job: Job) -> None:
     _record_speed(job, watch)
     memory.report(job)
     _leave_first_step(job, watch)
-    torch.save((watch.states[-2], watch.last_update), job.folder / f"straight-{job.rank}.pt")
+    torch.save(
+        (watch.states[SAVED_STEP], watch.update_from(SAVED_STEP)), job.folder / f"straight-{job.rank}.pt"
+    )
 
 
 def resumed(job: Job) -> None:
-    _train(job, [watch := _Watch()], "ckpt_path=last")
+    _train(job, [watch := _Watch()], "ckpt_path=last", f"steps={SAVED_STEP + 1}")
     saved, update = torch.load(job.folder / f"straight-{job.rank}.pt", weights_only=True)
     job.require("steps that the resumed run took", len(watch.batches), at_most=1, above=0)
     for name, restored in watch.states[0].items():
         job.require(f"error of the restored {name}", watch.worst(relative_error(restored, saved[name])), 0)
-    error = watch.worst(relative_error(watch.last_update, update))
+    error = watch.worst(relative_error(watch.update_from(0), update))
     job.require("error of the resumed update", error, 0 if job.tiny else _RESUMED_ERROR_ON_A_GPU)
 
 
