@@ -132,9 +132,13 @@ VLLM = ["sampler=vllm", "+sampler.engine.enforce_eager=true"]
 @pytest.mark.parametrize(
     "changes",
     [
-        pytest.param(TWO, marks=pytest.mark.slow, id="transformers-2"),
+        pytest.param(TWO, marks=[pytest.mark.slow, pytest.mark.two_ranks], id="transformers-2"),
         pytest.param(VLLM, marks=pytest.mark.vllm, id="vllm-1"),
-        pytest.param([*VLLM, "trainer=ddp", "trainer.devices=2"], marks=pytest.mark.vllm, id="vllm-2"),
+        pytest.param(
+            [*VLLM, "trainer=ddp", "trainer.devices=2"],
+            marks=[pytest.mark.vllm, pytest.mark.two_ranks],
+            id="vllm-2",
+        ),
     ],
 )
 def test_real_ranks_rehearse(changes, craft_process, quick, on_device, tmp_path):

@@ -8,7 +8,7 @@ from transformers import AutoModelForCausalLM
 
 from craft.cli import main
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.two_ranks]
 
 CASES = {
     "ragged groups": ["update.micro_batch_tokens=400"],

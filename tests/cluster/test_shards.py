@@ -5,7 +5,7 @@ import torch
 from forks import launch
 from support import metrics, relative_error, run, spy
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.two_ranks]
 
 TWO = ["trainer=fsdp", "trainer.devices=2", "model.activation_checkpointing=true"]
 COMMON = ["update.micro_batch_tokens=400", "evaluation.before_training=false", "evaluation.max_tasks=1"]

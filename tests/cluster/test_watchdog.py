@@ -7,7 +7,7 @@ import pytest
 import torch
 from support import finish, free_port, start
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.two_ranks]
 
 
 def failure(rank, how):

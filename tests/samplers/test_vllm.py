@@ -31,8 +31,12 @@ def assert_agreement(folder, steps=3, within=1e-3):
 @pytest.mark.parametrize(
     "changes",
     [
-        ["trainer=ddp", "trainer.devices=2", "rollout.tasks_per_step=1"],
-        ["trainer=fsdp", "trainer.devices=2", "sampler.tensor_parallel=2"],
+        pytest.param(
+            ["trainer=ddp", "trainer.devices=2", "rollout.tasks_per_step=1"], marks=pytest.mark.two_ranks
+        ),
+        pytest.param(
+            ["trainer=fsdp", "trainer.devices=2", "sampler.tensor_parallel=2"], marks=pytest.mark.two_ranks
+        ),
         ["model.lora.rank=4", "method=guided"],
     ],
     ids=["ddp", "tensor_parallel", "lora"],
@@ -59,6 +63,7 @@ def test_sft_is_evaluated_with_the_weights_that_it_made(quick, on_device, tmp_pa
     assert outcomes[0] == outcomes[1] != outcomes[2]
 
 
+@pytest.mark.two_ranks
 def test_fsdp_on_two_torchrun_nodes(quick, tiny_model, on_device, tmp_path):
     model = tiny_model("qwen3", tie_word_embeddings=False)
     settings = [*quick, *TRAINING, f"model.path={model}", "trainer=fsdp", "trainer.devices=1", *on_device]
@@ -92,6 +97,7 @@ def test_the_papers_setup_on_gpus(offload, tmp_path):
 @pytest.mark.parametrize(
     "compiling", [{}, {"TORCH_COMPILE_DISABLE": "1"}, {"TORCHDYNAMO_DISABLE": "1"}], ids=str
 )
+@pytest.mark.two_ranks
 def test_tensor_parallelism_with_cuda_graphs_and_a_cache_that_evicts(compiling, quick, tmp_path):
     hardware = ["trainer=fsdp", "trainer.accelerator=gpu", "trainer.devices=2", "sampler.tensor_parallel=2"]
     crowded = [
@@ -130,6 +136,7 @@ def test_the_main_job_with_a_real_model_and_real_games(real_data, smollm2, on_de
     assert_agreement(tmp_path)
 
 
+@pytest.mark.two_ranks
 def test_a_server_of_an_exported_model_follows_training_and_its_death_is_named(
     quick, on_device, tmp_path, monkeypatch
 ):
