@@ -186,6 +186,7 @@ class CraftModule(lightning.LightningModule):
         figures = evaluation_metrics(batch.episodes, settings.rollout.holdout, settings.evaluation.samples)
         figures |= {
             "lost_episodes": batch.metrics["env/lost_episodes"],
+            "failed_episodes": sum(bool(episode.failure) for episode in batch.episodes),
             "seconds": batch.metrics["time/rollout"],
         }
         figures = with_users_metrics(figures, self.experiment.metrics, batch.episodes)

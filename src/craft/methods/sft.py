@@ -26,7 +26,9 @@ class Sft(Method):
     def advantages(self, group: Group, settings: AdvantageSettings) -> Tensor:
         """Each turn's weight."""
         kept = [
-            episode.success or not self.only_successes for episode in group.episodes for _ in episode.turns
+            not episode.failure and (episode.success or not self.only_successes)
+            for episode in group.episodes
+            for _ in episode.turns
         ]
         return torch.tensor(kept, dtype=torch.float64)
 
