@@ -7,6 +7,9 @@ checkpoints:
   # With a number N above 0, the checkpoint of every Nth step is kept under a name such as `step_000050.ckpt`.
   # 0 keeps only the newest.
   keep_every: 0
+  # With `true`, the weights of the best evaluation by `evaluation.headline` are kept as `best.ckpt`, without
+  # the optimiser.
+  keep_best: true
 records:
   # This callback writes episodes to `rollouts/`, with figures for each token. The report shows them.
   _target_: craft.callbacks.RolloutRecords

@@ -37,10 +37,14 @@ def build(
         lightning.Trainer(max_epochs=1).fit(module, data)
     """
     from craft import training
-    from craft.config.objects import compose_around
+    from craft.runs.composing import compose_around
+    from craft.runs.leaving import guarded_exit
 
-    config, choices = compose_around(overrides, env, method)
-    return training.build(config, choices, env=env, method=method, metrics=metrics)
+    with guarded_exit():
+        config, choices = compose_around(overrides, env, method)
+        module, data = training.build(config, choices, env=env, method=method, metrics=metrics)
+    module.run.overrides = overrides
+    return module, data
 
 
 def train(
@@ -53,7 +57,7 @@ def train(
     """Trains a model as `craft train OVERRIDES` does, and returns the finished run.
 
     Each override is one string, such as `"steps=3"`. A bad config raises `craft.errors.CraftError` before the
-    model loads.
+    model loads. Without `seed=`, a new run takes the seed of an earlier `lightning.seed_everything`.
 
     `env` and `method` take objects in place of the config groups of those names. Overrides that would
     describe such an object, like `env.test_share=0.2`, are refused: pass those values to its constructor.
@@ -69,7 +73,9 @@ def train(
         print(run.metrics.read_text())
     """
     from craft import training
-    from craft.config.objects import compose_around
+    from craft.runs.composing import compose_around
+    from craft.runs.leaving import guarded_exit
 
-    config, choices = compose_around(overrides, env, method)
-    return training.train(config, choices, callbacks, env=env, method=method, metrics=metrics).run
+    with guarded_exit():
+        config, choices = compose_around(overrides, env, method)
+        return training.train(config, choices, callbacks, env=env, method=method, metrics=metrics).run

@@ -13,19 +13,23 @@ from torchmetrics import Metric
 from craft.cluster.hardware import Hardware
 from craft.config import build, flatten, read_settings
 from craft.config.composing import instantiate_all
-from craft.config.released import TASK_DATA
+from craft.config.released import TASK_DATA, TASKS
 from craft.config.settings import AUTO_SAMPLER, Node
+from craft.config.variables import MARKS, learn_secrets
 from craft.envs import Environment, Observation, Task
-from craft.envs.tasks import fixed_sample, is_held_out, read_split
+from craft.envs.tasks import fixed_sample, is_held_out, read_split, without_evaluated
 from craft.errors import CraftError
+from craft.files import secrets
 from craft.files.hub import under_keys
 from craft.methods import Method
 from craft.policy.adapter import Adapter, open_model
 from craft.policy.families import usable_context, why_no_sharing
 from craft.policy.lora import check_targets
 from craft.policy.source import ModelSource
+from craft.rollout.limits import limits_for, spare_tokens
 from craft.rollout.prompts import PastTurn, Prompter
 from craft.rollout.skills import Skills
+from craft.runs.evaluations import digest_of
 from craft.samplers import Sampler
 from craft.samplers.choice import choose_sampler, why_slow
 from craft.teacher import Teacher
@@ -132,7 +136,13 @@ class Experiment:
     @cached_property
     def prepared_env(self) -> Environment:
         self.env.prepare()
+        self.fit_limits()
         return self.env
+
+    def fit_limits(self) -> None:
+        """To the prepared environment, where the config leaves them open."""
+        hinted = self._asks_teacher or self.skills is not None
+        self.override(limits_for(self.config, self.env, lambda: self.source.config, hinted))
 
     @cached_property
     def train_tasks(self) -> list[Task]:
@@ -141,12 +151,21 @@ class Experiment:
         kept = [task for task in tasks if not (rollout.holdout and is_held_out(task, rollout.holdout))]
         if tasks and not kept:
             raise CraftError(f"rollout.holdout={rollout.holdout} leaves no task to train on.")
-        return kept
+        if rollout.train_on_test or self.env.published_splits or not kept:
+            return kept
+        return without_evaluated(kept, self._evaluation_split)
+
+    def forget_training_tasks(self) -> None:
+        for part in ("train_tasks", "_task_digests"):
+            vars(self).pop(part, None)
+
+    @cached_property
+    def _evaluation_split(self) -> list[Task]:
+        return read_split(self.prepared_env, self.settings.evaluation.split)
 
     @cached_property
     def val_tasks(self) -> list[Task]:
-        evaluation = self.settings.evaluation
-        return fixed_sample(read_split(self.prepared_env, evaluation.split), evaluation.max_tasks)
+        return fixed_sample(self._evaluation_split, self.settings.evaluation.max_tasks)
 
     @cached_property
     def skills(self) -> Skills | None:
@@ -199,7 +218,8 @@ class Experiment:
     @cached_property
     def max_prompt_tokens(self) -> int:
         """With the longest hint in front. It also tries the template, so that it cannot fail later."""
-        prompter, tasks = self.prompter, self.train_tasks + self.val_tasks
+        tasks = self.train_tasks + self.val_tasks
+        prompter = self.prompter  # After the tasks, which fit its limits.
         prompter.check(tasks)
         by_size = sorted(
             tasks, key=lambda task: len(str(task.messages or task.text).encode(errors="replace"))
@@ -221,6 +241,10 @@ class Experiment:
     @property
     def max_tokens(self) -> int:
         return self.max_prompt_tokens + self.settings.rollout.max_response_tokens
+
+    @property
+    def spare_tokens(self) -> int:
+        return spare_tokens(self.settings, self.source.config, self.max_tokens)
 
     @property
     def _asks_teacher(self) -> bool:
@@ -281,7 +305,23 @@ class Experiment:
         resolved["model"]["revision"] = commit
         if self.teacher and self.teacher.source:
             resolved["teacher"]["revision"] = self.teacher.source.commit
-        return resolved | {"facts": self.env.facts(), "caveats": self.env.caveats()}
+        resolved["update"]["lr"] = self.settings.update.lr
+        resolved["method"] = self._method_node
+        found = {"facts": self.env.facts(), "caveats": self.env.caveats(), TASKS: self._evaluated_tasks}
+        secrets.learn(found)
+        marks = learn_secrets(self.config)
+        return resolved | found | ({MARKS: marks} if marks else {})
+
+    @cached_property
+    def _evaluated_tasks(self) -> str:
+        return digest_of(self.val_tasks)
+
+    @property
+    def _method_node(self) -> Node:
+        """With the number that `auto` stands for, which a resume then keeps."""
+        node = self.settings.method
+        is_open = node.get("entropy_weight") == "auto"
+        return node | {"entropy_weight": self.method.entropy_weight} if is_open else node  # type: ignore[attr-defined]
 
     @cached_property
     def _task_digests(self) -> dict[str, object]:
@@ -306,7 +346,7 @@ class Experiment:
         return {
             "teacher": self.teacher.identity(before.get("teacher.path")) if self.teacher else {},
             "model": {"weights": weights, "lora": dict(lora) if lora.rank else {"rank": 0}, **began},
-            "method": settings.method,
+            "method": self._method_node,
             "seed": settings.seed,
             "env": {"_target_": settings.env["_target_"], **self.env.facts()},
             **self._task_digests,

@@ -10,12 +10,14 @@ from omegaconf import DictConfig
 from torchmetrics import Metric
 
 from craft.callbacks.attachments import Attachments
+from craft.callbacks.checkpoints import Checkpoints
 from craft.callbacks.timing import why_stopped
 from craft.datamodules.rollouts import RolloutDataModule
 from craft.diagnosis import before_training
 from craft.envs import Environment
 from craft.errors import CraftError, printable
 from craft.experiment import Experiment
+from craft.files.secrets import conceal
 from craft.findings import FILE_NAME
 from craft.lit_module import CraftModule
 from craft.methods import Method
@@ -96,7 +98,9 @@ def summary(module: CraftModule) -> str:
         why = why_stopped(module.trainer, run.last_checkpoint)
         lines = [f"\nStopped after step {module.step} of {settings.steps}. {why}"]
     steps = sorted(module.evaluations)
-    for step in sorted({*steps[:1], *steps[-1:]}):
+    savers = [saver for saver in module.attachments.callbacks.values() if isinstance(saver, Checkpoints)]
+    best = [saver.best_step for saver in savers if saver.best_step is not None][:1]
+    for step in sorted({*steps[:1], *best, *steps[-1:]}):
         figures = module.evaluations[step]
         parts = {
             figure: f"{figure.label} {figure.show(figures[figure.metric])}"
@@ -116,4 +120,6 @@ def summary(module: CraftModule) -> str:
             f"Warnings: {len(found)}. They stand at the top of the report, and in {run.path / FILE_NAME}."
         )
     files = (run.path / "report.html", run.metrics, run.last_checkpoint, run.path / "rollouts")
-    return "\n".join([*lines, "Files:", *(f"  {path}" for path in files if path.exists())])
+    lines += ["Files:", *(f"  {path}" for path in files if path.exists())]
+    lines += [f"  {run.best_checkpoint}  (the weights of step {step})" for step in best]
+    return conceal("\n".join(lines))

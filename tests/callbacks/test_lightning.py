@@ -13,6 +13,7 @@ def test_intervals_follow_steps_not_updates(quick, tmp_path):
     assert all(rows[step]["update/count"] > 2 for step in range(1, 6))
     assert [step for step, row in rows.items() if "val/success" in row] == [0, 2, 4, 5]
     assert sorted(path.name for path in tmp_path.glob("checkpoints/*")) == [
+        "best.ckpt",
         "last.ckpt",
         "step_000002.ckpt",
         "step_000004.ckpt",

@@ -131,7 +131,7 @@ def test_time_and_rates_follow_the_steps_across_jobs(job, tmp_path):
     summary = summarise(job(*settings, **callbacks))
     assert "Stopped after step 3 of 6. The time limit is reached. To go on, add ckpt_path=" in summary
     assert "Finished step 6" in summarise(job(*settings, **callbacks))
-    assert steps_in(tmp_path / "checkpoints") == {"step=2": 2, "step=5": 5, "last": 6}
+    assert steps_in(tmp_path / "checkpoints") == {"step=2": 2, "step=5": 5, "best": 0, "last": 6}
     rates = {step: row["lr-AdamW"] for step, row in metrics(tmp_path).items() if "lr-AdamW" in row}
     assert rates == pytest.approx({step: 1e-3 * step / 6 for step in range(1, 7)})
     assert metrics(tmp_path)[6]["lr-AdamW-weight_decay"] == pytest.approx(0.01)

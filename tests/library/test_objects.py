@@ -50,7 +50,7 @@ def test_a_users_environment_gets_none_of_the_demos_settings():
     module, _ = craft.build("teacher.hint=sibling", env=Parity(), method=Distill())
     settings, plain = module.experiment.settings, yaml.safe_load((ROOT / "configs/config.yaml").read_text())
     assert settings.prompt.template == plain["prompt"]["template"] and settings.skills.path is None
-    assert (settings.update.lr, settings.steps, settings.teacher.weights) == (1e-6, 150, "frozen")
+    assert (settings.evaluation.every, settings.steps, settings.teacher.weights) == (10, 150, "frozen")
 
 
 def test_a_run_resumes_with_the_same_objects_only(refusal):

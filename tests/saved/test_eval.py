@@ -11,7 +11,8 @@ from support import metrics, parity, run
 import craft as package
 from craft.config import read_settings
 from craft.errors import CraftError
-from craft.saved.run import SavedRun, _inert
+from craft.runs.stored_config import Inert
+from craft.saved.run import SavedRun
 
 OWN_ENV = "env._target_=support.Parity"
 
@@ -147,11 +148,12 @@ def test_stored_interpolations_stay_text(edited, monkeypatch):
     st.lists(st.sampled_from(["${", "\\", "}", "$", "{", "seed", "'", " ", "\n"]), max_size=8).map("".join)
 )
 def test_any_stored_text_comes_back_as_it_was(text):
-    assert OmegaConf.create(_inert({"seed": 1, "text": text}, "", {})).text == text
+    assert OmegaConf.create(Inert().copy({"seed": 1, "text": text})).text == text
 
 
 def test_groups_replace_what_was_stored_and_the_rest_stays(edited):
     vllm = {"_target_": "craft.samplers.vllm.VllmSampler", "tensor_parallel": 4, "engine": {}}
+    vllm["memory_fraction"] = 0.5
     trainer = {"accelerator": "gpu", "strategy": "fsdp", "devices": 8, "num_nodes": 8, "precision": "auto"}
     path = edited({"sampler": vllm, "trainer": trainer, "update.offload": "all", "seed": 7})
     stored = composed(path, OWN_ENV)

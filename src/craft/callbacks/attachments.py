@@ -10,10 +10,11 @@ from pathlib import Path
 import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ModelCheckpoint, Timer
-from lightning.pytorch.loggers import Logger
+from lightning.pytorch.loggers import Logger, WandbLogger
 
-from craft.callbacks.checkpoints import Checkpoints, kept_name
+from craft.callbacks.checkpoints import Checkpoints
 from craft.callbacks.findings import Findings
+from craft.callbacks.guard import Guard
 from craft.callbacks.memory_advice import AdviseOnMemory
 from craft.callbacks.outcomes import TaskOutcomes
 from craft.callbacks.progress import Progress
@@ -22,7 +23,8 @@ from craft.callbacks.timing import CallbackTiming, check_interval
 from craft.config.composing import instantiate_all
 from craft.config.settings import Node, Settings
 from craft.errors import CraftError
-from craft.runs.folder import RunFolder
+from craft.files.secrets import conceal
+from craft.runs.folder import RunFolder, kept_name
 
 
 def _named(callbacks: Sequence[Callback]) -> dict[str, Callback]:
@@ -82,13 +84,38 @@ class Attachments:
         self._claim(named)
         # The run's own checkpoint comes last, to hold the others' states.
         own = [callback for callback in named.values() if isinstance(callback, Checkpoints)]
+        if any(_saves_as(callback, self._run.best_checkpoint) for callback in named.values()):
+            for checkpoints in own:
+                checkpoints.keep_best = False
         others = [callback for callback in named.values() if callback not in own]
         others.sort(key=lambda callback: isinstance(callback, Checkpoint))
-        always = [StopOnSignal(), *first, TaskOutcomes(), AdviseOnMemory(), self.findings]
+        always = [Guard(), StopOnSignal(), *first, TaskOutcomes(), AdviseOnMemory(), self.findings]
         trainer.callbacks = [*always, *others, CallbackTiming(named, own), *own]  # type: ignore[attr-defined]
         self._run.logger.save_dir = trainer.default_root_dir
         trainer.loggers = [*trainer.loggers, self._run.logger, *self.loggers]
         _end_earlier_wandb_run(self._run)
+        _start_wandb(trainer)
+
+
+def _saves_as(callback: Callback, path: Path) -> bool:
+    """A user's own ModelCheckpoint may have taken the name."""
+    if not isinstance(callback, ModelCheckpoint) or callback.filename != path.stem:
+        return False
+    return Path(callback.dirpath or "").resolve() == path.parent
+
+
+def _start_wandb(trainer: Trainer) -> None:
+    """It records the command line as it starts, so it is started here if that holds a secret."""
+    command, shown = sys.argv, [conceal(word) for word in sys.argv]
+    if shown == command:
+        return
+    sys.argv = shown
+    try:
+        for logger in trainer.loggers:
+            if isinstance(logger, WandbLogger):
+                _ = logger.experiment
+    finally:
+        sys.argv = command
 
 
 def _with_run_id(node: Node, run: RunFolder) -> Node:

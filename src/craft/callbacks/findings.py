@@ -9,6 +9,7 @@ from lightning import Callback, Trainer
 
 from craft.datamodules.player import Rollouts
 from craft.diagnosis import Signs, during_training, signs_of
+from craft.files.secrets import conceal
 from craft.findings import Finding, write_findings
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ class Findings(Callback):
     def add(self, findings: Iterable[Finding], step: int = 0, speak: bool = True) -> None:
         for finding in findings:
             if all(finding.name != earlier.name for earlier in self.found):
-                self.found.append(replace(finding, step=step))
+                self.found.append(replace(finding, message=conceal(finding.message), step=step))
                 if speak:
                     log.warning("Warning, %s", self.found[-1])
 

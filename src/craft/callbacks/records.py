@@ -1,6 +1,5 @@
 """Writes each step's episodes, with their per-token figures, to `rollouts/`."""
 
-import json
 import math
 from collections.abc import Callable
 from functools import cache
@@ -11,6 +10,7 @@ from pydantic import PositiveInt, validate_call
 
 from craft.datamodules.player import Rollouts
 from craft.episode import Episode, Turn
+from craft.files.secrets import record_line
 from craft.files.text import write_atomically
 
 if TYPE_CHECKING:
@@ -57,6 +57,7 @@ def _episode_record(episode: Episode, group: int, token_text: Callable[[int], st
         "score": episode.score,
         **({"conversation": True} if episode.conversation else {}),
         **({"author": episode.author} if episode.author != "student" else {}),
+        **({"failure": episode.failure} if episode.failure else {}),
         **({"feedback": episode.feedback} if episode.feedback else {}),
         **({"answer": episode.answer} if episode.answer is not None else {}),
         **({"figures": episode.figures} if episode.figures else {}),
@@ -84,6 +85,4 @@ class RolloutRecords(Callback):
         with write_atomically(pl_module.run.records(pl_module.step)) as stream:
             for group in batch.groups[: self.groups]:
                 for episode in group.episodes:
-                    stream.write(
-                        json.dumps(_episode_record(episode, group.index, token_text)).encode() + b"\n"
-                    )
+                    stream.write(record_line(_episode_record(episode, group.index, token_text)).encode())

@@ -10,6 +10,7 @@ from typing import Any
 from craft.commands.help import describe, own_default, own_keys
 from craft.config.composing import take
 from craft.errors import CraftError
+from craft.files.secrets import concealed
 from craft.files.text import write_text
 
 _MOST = 100_000
@@ -87,5 +88,7 @@ class ResultFile:
         return cls(path, format)
 
     def write(self, result: dict[str, Any]) -> None:
-        write_text(self.path, json.dumps({"format": self.format, "version": 1} | result, indent=1) + "\n")
+        write_text(
+            self.path, json.dumps({"format": self.format, "version": 1} | concealed(result), indent=1) + "\n"
+        )
         print(f"Wrote {self.path}")

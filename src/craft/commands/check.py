@@ -53,9 +53,10 @@ def main(arguments: list[str]) -> None:
     if options.rehearse and (options.gpu_memory or options.no_data):
         parser.error("--rehearse runs the real job here, so it takes neither --gpu-memory nor --no-data")
 
-    from craft.config import compose, read_settings
+    from craft.config import read_settings
+    from craft.runs.composing import compose_run
 
-    config = compose(options.overrides, options.config_dir)
+    config, _ = compose_run(options.overrides, options.config_dir)
     read_settings(config)  # A bad value is named before the seconds that the imports take.
 
     from craft.checking.checks import Checks

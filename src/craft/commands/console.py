@@ -3,22 +3,71 @@
 import logging
 import os
 import sys
+import threading
+import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from typing import Any, TextIO, cast
 
 from craft.cluster.faults import explain
+from craft.errors import RunStopped
+from craft.files.secrets import conceal, learn_environment
+from craft.runs.leaving import guarded_exit
+
+_SECONDS_FOR_THREADS = 10
+
+
+class _Concealing:
+    """Stands in for a stream, and keeps secrets out of whatever is printed to it."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        self._stream.write(conceal(text) if isinstance(text, str) else text)
+        return len(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
+@contextmanager
+def _concealed_output() -> Iterator[None]:
+    learn_environment()
+    out, err = (cast(TextIO, _Concealing(stream)) for stream in (sys.stdout, sys.stderr))
+    with redirect_stdout(out), redirect_stderr(err):
+        yield
+
+
+def _leave_hung_threads_behind() -> None:
+    """At its exit, Python would wait for ever for the threads of a reward that hangs."""
+    exiting = threading.Event()
+
+    def end_process() -> None:
+        exiting.wait()
+        time.sleep(_SECONDS_FOR_THREADS)
+        if any(
+            not thread.daemon for thread in threading.enumerate() if thread is not threading.main_thread()
+        ):
+            os._exit(1)
+
+    threading.Thread(target=end_process, daemon=True).start()
+    threading._register_atexit(exiting.set)  # type: ignore[attr-defined]  # `atexit` comes after the waiting.
 
 
 @contextmanager
 def one_message() -> Iterator[None]:
     """Ends the process on a fault that the user can act on. Bugs keep their traceback."""
     try:
-        yield
+        with _concealed_output(), guarded_exit():
+            yield
     except Exception as error:
         if os.environ.get("CRAFT_DEBUG") or not (message := explain(error)):
             raise
-        sys.exit(message)
+        if isinstance(error, RunStopped):
+            _leave_hung_threads_behind()
+        sys.exit(conceal(message))
     except KeyboardInterrupt:
         sys.exit(130)
 

@@ -63,8 +63,8 @@ def _as_table(result: dict[str, Any]) -> str:
             lines.append(
                 f"Seen templates: {overall['success_seen']:.1%}; held out: {overall['success_held_out']:.1%}"
             )
-        if lost := scores["lost_episodes"]:
-            lines.append(f"Left out, because the environment raised an exception: {lost}")
+        if failed := scores["failed_episodes"]:
+            lines.append(f"Episodes that failed, and count as unsolved: {failed}")
     if (asked := result["tasks"]) < result["tasks_in_split"]:
         lines.append(
             f"\nThese are {asked} of the split's {result['tasks_in_split']} tasks. "

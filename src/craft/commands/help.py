@@ -11,6 +11,7 @@ from omegaconf import OmegaConf
 from craft.config import CONFIG_DIR, compose
 from craft.config.keys import Catalogue, Key, as_typed, is_within, read_keys
 from craft.errors import CraftError
+from craft.files.secrets import concealed, learn
 
 _WIDEST = 100
 
@@ -80,7 +81,8 @@ def config_help(overrides: Sequence[str], config_dir: Path | None, topic: str = 
     """The groups and keys of the config that `overrides` compose. A `topic` is a group, section or key."""
     catalogue = Catalogue([CONFIG_DIR, *filter(None, [config_dir])])
     config = compose(overrides, config_dir, with_hydra=True)
-    choices, values = dict(config.hydra.runtime.choices), OmegaConf.to_container(config)
+    learn(values := OmegaConf.to_container(config))
+    choices, values = dict(config.hydra.runtime.choices), concealed(values)
     sections: dict[str, list[Key]] = {}
     for key in _chosen_keys(catalogue, choices):
         name = key.name.lstrip("+")

@@ -58,6 +58,7 @@ def main(arguments: list[str]) -> None:
 
     experiment = Experiment(config)
     experiment.env = env
+    experiment.fit_limits()
     for finding in cut_games(experiment):
         print(finding)
     print(printable(f"Task {task.id}. Type an action, /teacher or /quit."))
@@ -116,8 +117,8 @@ def _play(experiment: "Experiment", task: "Task") -> str:
         played = loop.run([Job(task, 0, writer=ask)])
     except _Left as left:
         return str(left)
-    if (episode := played.episodes[0]) is None:
-        raise CraftError(f"The episode has no result. It failed on {played.errors[0]}.")
+    if (episode := played.episodes[0]).failure:
+        raise CraftError(f"The episode failed, and counts as unsolved: {episode.failure}")
     outcome = "Success" if episode.success else _ENDINGS[episode.ending]
     score = "" if episode.score is None else f", score {100 * episode.score:.0f}"
     malformed = sum(not turn.valid for turn in episode.turns)

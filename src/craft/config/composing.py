@@ -12,14 +12,18 @@ import pydantic
 import yaml
 from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from craft.config.hydra_private import read_files_as_saved
 from craft.config.settings import Node, Settings
+from craft.config.variables import learn_secrets
 from craft.errors import CraftError
+from craft.files.secrets import learn_overrides
 
 T = TypeVar("T")
+Choices = dict[str, str | None]
+"""The option taken in each config group."""
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the configs inside the package; a checkout has them at its root.
@@ -28,17 +32,29 @@ CONFIG_DIR = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKA
 GROUPS = ("env", "model", "teacher", "method", "base", "sampler", "trainer", "experiment", "ablation")
 GIVEN_AS_OBJECT = "_object_"
 """Marks a section that only records what was given from Python."""
-_OWN_TASKS = ("env=prompts", "env=agent", "env=gym", "env=openenv", "env=reasoning_gym")
+_OWN_TASKS = ("prompts", "agent", "gym", "openenv", "reasoning_gym")
 
 
 read_files_as_saved()
 OmegaConf.register_new_resolver("packaged", lambda name: str(_PACKAGE / name), replace=True)
 
 
+def key_of(override: str) -> str:
+    return override.lstrip("+~").partition("=")[0]
+
+
+def _brings_own_task(override: str) -> bool:
+    key, options = key_of(override), override.partition("=")[2].split(",")
+    is_built_in = all(
+        name not in _OWN_TASKS and (CONFIG_DIR / "env" / f"{name}.yaml").is_file() for name in options
+    )
+    return key == "env._target_" or (key == "env" and not is_built_in)
+
+
 def with_experiment(arguments: Sequence[str]) -> list[str]:
     """A user's own task must not inherit the demo's settings. Hydra lets no env file choose an experiment."""
-    own = [place for place, argument in enumerate(arguments) if argument in _OWN_TASKS]
-    if not own or any(argument.lstrip("+~").partition("=")[0] == "experiment" for argument in arguments):
+    own = [place for place, argument in enumerate(arguments) if _brings_own_task(argument)]
+    if not own or "experiment" in map(key_of, arguments):
         return list(arguments)
     return [*arguments[: own[0]], "experiment=own_task", *arguments[own[0] :]]
 
@@ -74,7 +90,8 @@ def config_errors(section: str = "") -> Iterator[None]:
 def compose(
     overrides: Sequence[str], config_dir: Path | None = None, name: str = "config", with_hydra: bool = False
 ) -> DictConfig:
-    """What `craft train` would compose. `config_dir` holds the user's own config groups."""
+    """The config of a new run. `config_dir` holds the user's own config groups."""
+    learn_overrides(overrides)
     search = [] if config_dir is None else [f"hydra.searchpath=['file://{config_dir.resolve()}']"]
     arguments = [*(with_experiment(overrides) if name == "config" else overrides), *search]
     callers, GlobalHydra.instance().hydra = (
@@ -88,8 +105,15 @@ def compose(
         GlobalHydra.instance().hydra = callers
 
 
+def compose_with_choices(overrides: Sequence[str], config_dir: Path | None) -> tuple[DictConfig, Choices]:
+    config = compose(overrides, config_dir, with_hydra=True)
+    with open_dict(config):
+        return config, dict(config.pop("hydra").runtime.choices)
+
+
 def read_settings(config: DictConfig) -> Settings:
     with config_errors():
+        learn_secrets(config)
         return Settings.model_validate(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
 
 

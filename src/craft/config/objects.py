@@ -2,13 +2,13 @@
 
 import dataclasses
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import yaml
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from craft.config.composing import CONFIG_DIR, GIVEN_AS_OBJECT, compose, flatten
+from craft.config.composing import CONFIG_DIR, GIVEN_AS_OBJECT, flatten, key_of
 from craft.errors import CraftError
 
 # The keys that would describe each object, and so would have no effect beside it.
@@ -38,15 +38,10 @@ def _node(given: Any) -> dict[str, Any]:
     return {"_target_": _target(type(given)), GIVEN_AS_OBJECT: True, **plain}
 
 
-def compose_around(
-    overrides: Sequence[str], env: object, method: object
-) -> tuple[DictConfig, dict[str, Any]]:
-    """The config and the option taken in each group. An object brings the defaults of its class's file."""
-    if wrong := [override for override in overrides if not isinstance(override, str)]:
-        raise CraftError(f'Each override is one string, such as "steps=3", not {wrong[0]!r:.60}.')
-    objects = {group: given for group, given in (("env", env), ("method", method)) if given is not None}
-    groups = {override.lstrip("+~").partition("=")[0].partition(".")[0]: override for override in overrides}
-    chosen = ["experiment=own_task"] if "env" in objects and "experiment" not in groups else []
+def options_for(overrides: Sequence[str], objects: Mapping[str, object]) -> list[str]:
+    """The overrides by which each object brings the defaults of its class's file."""
+    groups = {key_of(override).partition(".")[0]: override for override in overrides}
+    chosen = []
     for group, given in objects.items():
         if clash := next((groups[key] for key in _DESCRIBED_BY[group] if key in groups), None):
             raise CraftError(
@@ -54,9 +49,10 @@ def compose_around(
             )
         option = _option_for(group, given)
         chosen.append(f"{group}={option}" if option else "~env" if group == "env" else "method=grpo")
-    config = compose([*chosen, *overrides], with_hydra=True)
+    return chosen
+
+
+def record_objects(config: DictConfig, objects: Mapping[str, object]) -> None:
     with open_dict(config):
-        choices = dict(config.pop("hydra").runtime.choices)
         for group, given in objects.items():
             config[group] = OmegaConf.create(_node(given))
-    return config, choices

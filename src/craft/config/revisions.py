@@ -20,10 +20,11 @@ _PINNED = (
 def hold_revisions(config: DictConfig, stored: Mapping[str, Any], resuming: bool) -> None:
     """`stored` is the run's config. Its commit holds for the same path, unless `config` asks for another.
 
-    A resume repeats the run's overrides, so there a branch or a tag means what it meant when the run began.
+    A resume may repeat the run's overrides, so there a branch or a tag means what it meant at first.
     """
     model, began = config.model, stored.get("model") or {}
-    if resuming and model.adapter is None and model.path == began.get("adapter"):  # It stands for its base.
+    if resuming and model.path == began.get("adapter") and model.adapter in (None, model.path):
+        # The adapter stands for its base.
         model.adapter, model.adapter_revision = model.path, model.revision
         model.path, model.revision = began["path"], None
     for name, path, revision in _PINNED:

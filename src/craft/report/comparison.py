@@ -5,6 +5,7 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from craft.config.released import TASKS
 from craft.errors import CraftError
 from craft.report.differences import Difference, difference, half_width
 from craft.report.headline import SUCCESS
@@ -79,6 +80,8 @@ def compare(runs: Sequence[Run], metrics: Sequence[str], step: int | None) -> Co
     if keys := unlabelled_keys(variants):
         more = f" and {len(keys) - 8} more" if len(keys) > 8 else ""
         notes.append(f"These keys differ as well, beside what the labels show: {', '.join(keys[:8])}{more}.")
+    if len(sets := {run.settings.get(TASKS) for run in kept} - {None}) > 1:
+        notes.append(f"The runs were evaluated on {len(sets)} different sets of tasks.")
     for caveat in dict.fromkeys(caveat for run in kept for caveat in run.caveats):
         count = sum(caveat in run.caveats for run in kept)
         notes.append(caveat if count == len(kept) else f"In {count} of {len(kept)} runs: {caveat}")

@@ -9,6 +9,7 @@ from statistics import fmean
 from typing import TYPE_CHECKING
 
 from craft.errors import CraftError
+from craft.files.secrets import concealed
 from craft.files.text import read_text, write_text
 from craft.report.headline import HEADLINES, MACRO
 from craft.report.runs import Run
@@ -47,7 +48,7 @@ def write_outcomes(path: Path, played: Mapping[str, Sequence[Sequence["Episode"]
         }
         for prefix, tasks in played.items()
     }
-    write_text(path, json.dumps({"version": VERSION} | columns, separators=(",", ":")) + "\n")
+    write_text(path, json.dumps({"version": VERSION} | concealed(columns), separators=(",", ":")) + "\n")
 
 
 def read_outcomes(run: Run, metric: str, step: int) -> Outcomes | None:

@@ -8,13 +8,13 @@ from dataclasses import asdict
 from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
-from plotly.offline import get_plotlyjs
 
 from craft.errors import CraftError
+from craft.files.secrets import conceal
 from craft.files.text import write_text
 from craft.findings import read_findings
 from craft.report import tables
-from craft.report.charts import Chart, overlay, run_charts
+from craft.report.charts import Chart, overlay, plotly_script, run_charts
 from craft.report.comparison import Comparison
 from craft.report.headline import SUCCESS
 from craft.report.rollouts import sample_groups
@@ -36,7 +36,7 @@ def write_report(run_dir: Path, out: Path | None = None) -> Path:
         scripts=["viewer.js"],
         title=run_dir.resolve().name,
         run=run,
-        findings=read_findings(run_dir),
+        findings=[conceal(str(finding)) for finding in read_findings(run_dir)],
         choices=_choices(run),
         figures=_headline_figures(run),
         not_finite=[
@@ -94,7 +94,8 @@ def _write_page(
 ) -> None:
     if out.suffix.lower() not in (".html", ".htm"):
         raise CraftError(f"Will not write a page to {out}: name a file that ends in .html.")
-    code = [get_plotlyjs(), *((_ASSETS / name).read_text("utf-8") for name in ["charts.js", *scripts])]
+    plotly = plotly_script()
+    code = [plotly, *((_ASSETS / name).read_text("utf-8") for name in ["charts.js", *scripts])]
     # The page's policy lets these scripts run and no other, and forbids every request.
     hashes = [base64.b64encode(hashlib.sha256(text.encode()).digest()).decode() for text in code]
     environment = Environment(
@@ -103,7 +104,7 @@ def _write_page(
     environment.filters["setting"] = spell
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     page = environment.get_template(template).render(
-        charts=[asdict(chart) for chart in charts], scripts=code, hashes=hashes, **values
+        charts=[asdict(chart) for chart in charts if plotly], scripts=code, hashes=hashes, **values
     )
     write_text(out, page)
 

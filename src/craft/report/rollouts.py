@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from craft.errors import CraftError
+from craft.files.secrets import record_line
 from craft.files.text import open_text
 
 VERSION = 1
@@ -75,7 +76,7 @@ def _best_groups(path: Path, step: int) -> list[_Record]:
         with open_text(path) as stream:
             for number, line in enumerate(stream, 1):
                 if group_of_line.get(number) in groups:
-                    record = json.loads(line)
+                    record = json.loads(record_line(json.loads(line)))
                     group = groups[record["group"]]
                     group |= {key: str(record[key]) for key in ("task_id", "task", "kind")}
                     group["episodes"].append(_episode(record))

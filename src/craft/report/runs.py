@@ -13,6 +13,7 @@ import yaml
 from craft.config import flatten
 from craft.config.released import upgraded_config
 from craft.errors import CraftError
+from craft.files import secrets
 from craft.files.yaml_text import read_yaml_text, yaml_fault
 from craft.report.headline import Headline, headline_of
 from craft.report.metrics import Series, read_metrics
@@ -97,6 +98,9 @@ def load_run(folder: Path) -> Run:
         config = yaml.safe_load(read_yaml_text(path))
     except (yaml.YAMLError, ValueError) as error:
         raise CraftError(yaml_fault(path, error)) from error
+    secrets.learn_environment()
+    secrets.learn(config)  # An earlier release may have stored one.
+    config = secrets.concealed(config)
     settings = flatten(upgraded_config(config)) if isinstance(config, dict) else {}
     for key in ("steps", "seed"):
         if type(settings.get(key)) is not int:

@@ -10,11 +10,15 @@ from typing import Any
 import yaml
 
 from craft.config import CONFIG_DIR, flatten
+from craft.config.released import TASKS
+from craft.config.variables import SECRETS
 from craft.errors import CraftError
+from craft.files.secrets import nameless
 from craft.report.runs import Run, spell
 
 _OBSERVERS = ("checkpoints", "records", "progress", "report")
 _BOOKKEEPING: tuple[str, ...] = ("seed", "run_dir", "ckpt_path", "logger", "caveats", "evaluation.headline")
+_BOOKKEEPING += (TASKS, SECRETS, "entropy_weight")  # The method's own weight is the one that counts.
 _BOOKKEEPING += tuple(f"callbacks.{name}" for name in _OBSERVERS)
 _PACKAGED = re.compile(r".*[/\\]craft[/\\](demo|skills)[/\\]([^/\\]+)")
 _SET_ANY_KEY = ("choices.experiment", "choices.env", "choices.ablation")
@@ -77,7 +81,7 @@ def _defaults() -> dict[str, Any]:
 
 def _value(run: Run, key: str) -> str:
     """The setting as text, less what `${run_dir}` and the place of the installation put into it."""
-    value: Any = run.settings.get(key, _defaults().get(key, _UNSET))
+    value: Any = nameless(run.settings.get(key, _defaults().get(key, _UNSET)))
     before_auto = "update.keep_gathered" in run.added
     if before_auto and key in _NOW_AUTO and value == _NOW_AUTO[key]:
         return "auto"

@@ -16,6 +16,7 @@ from lightning.pytorch.plugins import CheckpointIO
 
 from craft.config import flatten
 from craft.errors import CraftError
+from craft.files import secrets
 from craft.files.text import write_atomically
 from craft.policy.weights import laid_out_like, trained_parameters, whole
 
@@ -67,7 +68,14 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         raise CraftError(
             f"{path} has format {ours['version']}, and this release reads {VERSION}. Upgrade craft."
         )
+    learn_stored(ours)
     return checkpoint
+
+
+def learn_stored(entry: Mapping[str, Any]) -> None:
+    """A checkpoint of an earlier release may hold secrets, which must go no further."""
+    secrets.learn_environment()
+    secrets.learn([entry.get("config"), entry.get("identity")])
 
 
 class CheckpointFile(CheckpointIO):

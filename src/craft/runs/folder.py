@@ -1,11 +1,15 @@
 """A run's folder: where it is, whether this run may write there, and what a resume keeps of it."""
 
+import json
 import logging
+import os
 import shutil
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +19,17 @@ from omegaconf import DictConfig
 
 from craft.config import read_settings
 from craft.config.composing import GROUPS
-from craft.config.released import began_in_first_release, hold_settings, upgraded_config, upgraded_identity
+from craft.config.released import TASKS, upgraded_config, upgraded_identity
 from craft.config.revisions import hold_revisions
+from craft.config.variables import MARKS, SECRETS, learn_earlier_values
+from craft.episode import Task
 from craft.errors import CraftError
-from craft.files.text import write_text
+from craft.files.secrets import REFERENCE, conceal, concealed, nameless, record_line
+from craft.files.text import read_text, write_text
 from craft.findings import Finding, write_findings
 from craft.runs.checkpoint import VERSION, differences, read_checkpoint
+from craft.runs.composing import last_checkpoint_in, named_checkpoint
+from craft.runs.evaluations import changes_since, retired_name
 from craft.runs.metrics_csv import MetricsCsv
 
 log = logging.getLogger(__name__)
@@ -35,7 +44,39 @@ _FREE_TO_CHANGE = (
     "caveats",
     "prompt.next_template",
     "evaluation.headline",
+    "entropy_weight",
+    TASKS,
+    MARKS,
+    SECRETS,
 )
+_LOGS = ("metrics.csv", "rollouts", "evaluations", "config.yaml", "warnings.json", "report.html")
+
+
+def kept_name(step: int) -> str:
+    return f"step_{step:06d}.ckpt"
+
+
+def link_or_copy(source: Path, target: Path) -> None:
+    """A checkpoint is only ever replaced whole, so two names can share one file."""
+    target.parent.mkdir(exist_ok=True)
+    target.unlink(missing_ok=True)
+    try:
+        os.link(source, target)
+    except OSError:  # A file system without hard links.
+        shutil.copyfile(source, target.with_suffix(".partial")).replace(target)
+
+
+def _without_secrets(file: Path) -> str:
+    """A run of an earlier release may have written some."""
+    text = read_text(file)
+    if file.suffix == ".jsonl" and conceal(text) != text:
+        return "".join(record_line(json.loads(line)) for line in text.splitlines())
+    return conceal(text)
+
+
+def _origin(entry: Mapping[str, Any], step: int) -> tuple[object, ...]:
+    """Copies of a folder share an id, and may have gone on in different ways."""
+    return entry.get("id"), step, concealed(entry.get("config", {}).get("run_dir"))
 
 
 @dataclass
@@ -55,6 +96,8 @@ class RunFolder:
     def __post_init__(self) -> None:
         self.config: dict[str, Any] = {}
         self.identity: dict[str, Any] = {}
+        self.overrides: Sequence[str] = ()
+        self.evaluation_changes: list[str] = []
         self.logger = MetricsCsv(on_end=self.close)
         self._lock: BaseFileLock | None = None
         self._begun = False
@@ -62,7 +105,12 @@ class RunFolder:
     @property
     def last_checkpoint(self) -> Path:
         """The path of the run's newest checkpoint. Give it as `ckpt_path` to resume, evaluate or export."""
-        return self.path / "checkpoints" / "last.ckpt"
+        return last_checkpoint_in(self.path)
+
+    @property
+    def best_checkpoint(self) -> Path:
+        """The path of the best evaluation's weights. Give it as `ckpt_path` to evaluate or export."""
+        return self.last_checkpoint.with_name("best.ckpt")
 
     @property
     def metrics(self) -> Path:
@@ -77,38 +125,35 @@ class RunFolder:
 
     @classmethod
     def choose(cls, config: DictConfig, choices: Mapping[str, str | None]) -> "RunFolder":
-        """Writes nothing. It sets `run_dir` in the config, and the settings that an old run must keep."""
+        """Writes nothing. It sets `run_dir` in the config, and the commits that a resumed run must keep."""
         settings = read_settings(config)
-        run, ckpt_path = cls(Path(), {group: choices.get(group) for group in GROUPS}), settings.ckpt_path
+        run = cls(Path(), {group: choices.get(group) for group in GROUPS})
         # With a part of the id, as two runs may start in one second.
         fresh = Path(
             "runs", choices.get("experiment") or "run", f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{run.id[:4]}"
         )
         run.path = Path(settings.run_dir or fresh).expanduser().resolve()
-        if ckpt_path == "last":
-            if settings.run_dir is None:
-                raise CraftError("ckpt_path=last needs run_dir, to know whose last checkpoint is meant.")
-            ckpt_path = str(run.last_checkpoint) if run.last_checkpoint.exists() else None
-        if ckpt_path is not None:
-            path = Path(ckpt_path).expanduser().resolve()
-            run.resume(path, read_checkpoint(path))
+        if path := named_checkpoint(settings.ckpt_path, settings.run_dir):
+            run.resume(path, read_checkpoint(path), config)
             if settings.run_dir is None and path.parts[-2:] == run.last_checkpoint.parts[-2:]:
                 run.path = path.parents[1]
         config.run_dir = str(run.path)
-        hold_settings(config, run.resumed)
         hold_revisions(config, run.resumed.get("config", {}), resuming=True)
         return run
 
-    def resume(self, path: Path, checkpoint: Mapping[str, Any]) -> None:
+    def resume(self, path: Path, checkpoint: Mapping[str, Any], config: DictConfig) -> None:
         if not checkpoint.get("optimizer_states"):
             raise CraftError(f"{path} holds weights only, so training cannot resume from it.")
-        self.resume_from, self.resumed, self.start_step = path, checkpoint["craft"], checkpoint["global_step"]
+        entry, self.resume_from, self.start_step = checkpoint["craft"], path, checkpoint["global_step"]
+        marks = learn_earlier_values(entry["config"], config)
+        stored = {"config": {MARKS: marks} | entry["config"], "identity": entry["identity"]}
+        self.resumed = entry | concealed(stored)
 
     def check_free(self) -> None:
         """A run continues in place only from its own newest checkpoint."""
         if self.last_checkpoint.exists() and not self._begun:
             newest = read_checkpoint(self.last_checkpoint)
-            if (newest["craft"]["id"], newest["global_step"]) != (self.resumed.get("id"), self.start_step):
+            if _origin(newest["craft"], newest["global_step"]) != _origin(self.resumed, self.start_step):
                 raise CraftError(
                     f"{self.path} already holds a run, at step {newest['global_step']}. "
                     f"Add ckpt_path={self.last_checkpoint} to continue it, or choose another run_dir."
@@ -116,21 +161,32 @@ class RunFolder:
             self.id = self.resumed["id"]
 
     def describe(self, config: dict[str, Any], identity: dict[str, Any]) -> None:
-        self.config, self.identity = config | {"choices": self.choices}, identity
+        self.config, self.identity = concealed(config | {"choices": self.choices}), concealed(identity)
+        if names := set(REFERENCE.findall(str(self.config))) - set(REFERENCE.findall(str(config))):
+            self.config[SECRETS] = sorted(names)
 
     def check_resume(self) -> None:
         """Refuses a resume that would not be the same run, and names what else has changed."""
-        config, identity = self.config, self.identity
+        config, identity = nameless(self.config), nameless(self.identity)
         if not self.resumed:
             return
-        if changed := differences(upgraded_identity(self.resumed["identity"], identity), identity):
+        if changed := differences(upgraded_identity(nameless(self.resumed["identity"]), identity), identity):
             raise CraftError(
-                f"Cannot resume from {self.resume_from}: {'; '.join(changed)}. Give the overrides that "
-                "the run began with, or start anew from its weights with `craft export` and model.path."
+                f"Cannot resume from {self.resume_from}: {'; '.join(changed)}. Resume without "
+                "that change, or start anew from its weights with `craft export` and model.path."
             )
-        for change in differences(upgraded_config(self.resumed["config"]), config):
+        stored = upgraded_config(nameless(self.resumed["config"]))
+        for change in differences(stored, config):
             if not change.startswith(_FREE_TO_CHANGE):
                 log.warning("Since the checkpoint: %s.", change)
+        for variable, mark in config.get(MARKS, {}).items():
+            if stored[MARKS].get(variable, mark) != mark:
+                log.warning("Since the checkpoint: the variable %s has changed.", variable)
+
+    def changes_in_evaluation(self, tasks: Sequence[Task]) -> list[str]:
+        last = max(self.resumed.get("evaluations") or [0])
+        outcomes = RunFolder(self._resumed_folder() or self.path).outcomes(last)
+        return changes_since(self.resumed, self.config, tasks, outcomes) if self.resumed else []
 
     def check_steps(self) -> None:
         if (steps := self.config["steps"]) < self.start_step:
@@ -162,10 +218,19 @@ class RunFolder:
             log.info("Resuming from %s, after step %d.", self.resume_from, step)
         earlier = self._resumed_folder()
         if not (begun or self.last_checkpoint.exists() or earlier == self.path):
-            self._set_aside()
+            self.set_aside(*(self.path / name for name in _LOGS), *self._kept_after(-1), self.best_checkpoint)
             if earlier is not None:
                 self._inherit(RunFolder(earlier))
+        self.set_aside(*self._kept_after(step))
+        if (
+            begun
+            and self.last_checkpoint.exists()
+            and read_checkpoint(self.last_checkpoint)["global_step"] > step
+        ):
+            self.set_aside(self.last_checkpoint)
         self.logger.open(self.metrics, step)
+        if self.evaluation_changes:
+            self._retire_evaluations(step)
         for newest in (self.records(step), self.outcomes(step)):
             for file in newest.parent.glob(f"step_*{newest.suffix}"):
                 if file.name > newest.name:
@@ -188,22 +253,43 @@ class RunFolder:
             return around
         return self.path if self.resumed["config"].get("run_dir") == str(self.path) else None
 
-    def _set_aside(self) -> None:
-        """What a run without a checkpoint left here cannot be continued, but it is not ours to delete."""
-        aside = self.path / f"earlier_{self.id}"
-        for name in ("metrics.csv", "rollouts", "evaluations", "config.yaml", "warnings.json"):
-            if (self.path / name).exists():
-                aside.mkdir(exist_ok=True)
-                (self.path / name).rename(aside / name)
+    def _kept_after(self, step: int) -> list[Path]:
+        kept = self.last_checkpoint.parent.glob("step_[0-9][0-9][0-9][0-9][0-9][0-9].ckpt")
+        return [path for path in kept if step < 0 or path.name > kept_name(step)]
+
+    def set_aside(self, *paths: Path) -> None:
+        """What another run, or another branch of this one, has left here is not ours to overwrite."""
+        names = [path.relative_to(self.path) for path in paths if path.exists()]
+        folders = (self.path / f"earlier_{self.id}{f'_{number}' * bool(number)}" for number in count())
+        aside = next(folder for folder in folders if not any((folder / name).exists() for name in names))
+        for name in names:
+            (aside / name).parent.mkdir(parents=True, exist_ok=True)
+            (self.path / name).rename(aside / name)
+        if names:
+            log.info("Moved to %s: %s.", aside, ", ".join(map(str, names)))
+
+    def _retire_evaluations(self, step: int) -> None:
+        log.warning(
+            "The evaluation has changed since the checkpoint: %s. The figures so far are not compared with "
+            "later ones, and stay in metrics.csv under %s.",
+            "; ".join(self.evaluation_changes),
+            retired_name("val/", step),
+        )
+        self.logger.rename(partial(retired_name, step=step))
+        self.set_aside(self.outcomes(step).parent)
+        self.evaluation_changes = []
 
     def _inherit(self, earlier: "RunFolder") -> None:
         steps = range(self.start_step + 1)
         for source in (earlier.metrics, *map(earlier.records, steps), *map(earlier.outcomes, steps)):
             if source.exists():
-                copy = self.path / source.relative_to(earlier.path)
-                copy.parent.mkdir(exist_ok=True)
-                shutil.copyfile(source, copy)
+                write_text(self.path / source.relative_to(earlier.path), _without_secrets(source))
+
+    @property
+    def inherited_best(self) -> Path | None:
+        """That of the folder which this run branches from."""
+        earlier = self._resumed_folder()
+        return RunFolder(earlier).best_checkpoint if earlier and earlier != self.path else None
 
     def checkpoint_entry(self) -> dict[str, Any]:
-        entry = {"version": VERSION, "id": self.id, "config": self.config, "identity": self.identity}
-        return entry | {"first_release": began_in_first_release(self.resumed)}
+        return {"version": VERSION, "id": self.id, "config": self.config, "identity": self.identity}

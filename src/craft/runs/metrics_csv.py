@@ -49,6 +49,13 @@ class MetricsCsv(Logger):
         if earlier:
             write_rows(path, self._rows)
 
+    def rename(self, new_name: Callable[[str], str]) -> None:
+        """The columns of the rows so far."""
+        for step, row in self._rows.items():
+            self._rows[step] = {new_name(name): cell for name, cell in row.items() if cell}
+        if self._rows and self._path:
+            write_rows(self._path, self._rows)
+
     def log_hyperparams(self, params: object, *args: object, **kwargs: object) -> None:
         """They are in config.yaml."""
 

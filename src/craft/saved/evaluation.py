@@ -42,9 +42,11 @@ class _Collect(Callback):
             "overall": figures(episodes),
             "by_type": {kind: figures(by_type[kind]) for kind in kinds},
             "lost_episodes": samples * len(self._experiment.val_tasks) - len(episodes),
+            "failed_episodes": sum(bool(episode.failure) for episode in episodes),
             "episodes": [
                 {"task_id": e.task.id, "kind": e.task.kind, "success": e.success}
                 | {"reward": e.reward, "score": e.score}
+                | ({"failure": e.failure} if e.failure else {})
                 for e in episodes
             ],
         }
