@@ -22,7 +22,7 @@ env:
   # A list with one weight for each entry of `env.reward`. `null` gives each entry the weight 1.
   reward_weights: null
   # The function that decides whether an episode is a success. It needs `env.reward`. With `null`, the first
-  # entry of `env.reward` that scores the episode decides.
+  # entry of `env.reward` decides.
   success: null
   # An episode is a success if the deciding function, or the agent's own reward, gives at least this value.
   success_at: 1.0

@@ -22,7 +22,8 @@ env:
   # gives each entry the weight 1.
   reward_weights: null
   # The function that decides whether an episode is a success. It adds no reward unless it is also in
-  # `env.reward`. With `null`, the first entry of `env.reward` that scores the episode decides.
+  # `env.reward`. With `null`, the first entry of `env.reward` decides. In a mix, each other task's own
+  # function decides its rows.
   success: null
   # An episode is a success if the deciding function gives at least this value.
   success_at: 1.0

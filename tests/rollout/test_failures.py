@@ -244,3 +244,23 @@ def test_a_reward_functions_outage_is_retried_and_then_stops(play):
 def test_weights_that_overflow_are_an_error(play):
     with pytest.raises(CraftError, match="reward of inf"):
         play(prompts(lambda completions: [1e308], reward_weights=[10]), ["a"])
+
+
+def test_a_judge_that_never_scores_does_not_leave_the_run_to_its_bonus(play, monkeypatch):
+    monkeypatch.setattr("craft.envs.prompts.rewards._MAX_UNDECIDED", 3)
+    env = prompts([lambda solution_str: None, tidy])
+    play(env, ["a", "b"])
+    with pytest.raises(CraftError, match="returned None for all 4 episodes"):
+        play(env, ["a", "b"])
+
+
+def test_an_object_is_asked_for_its_reward_once_though_a_sibling_raises(play):
+    class Sandbox:
+        def reset(self, prompt):
+            self.left = [1.0] if "0" in prompt else []
+
+        def get_reward(self):
+            return self.left.pop()
+
+    env = Prompts(ROWS, ROWS, environment_factory=Sandbox)
+    assert outcomes(play(env, ["a"], ["a"])) == [(1, True, False), (0, False, True)]

@@ -6,10 +6,24 @@ import signal
 import threading
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 import torch
-from support import Parity, Spy, checkpoint, metrics, parity, records, run, same_weights, spy
+from support import (
+    IMPORT_PATH,
+    Parity,
+    Spy,
+    checkpoint,
+    finish,
+    metrics,
+    parity,
+    records,
+    run,
+    same_weights,
+    spy,
+    start,
+)
 
 from craft.envs import Observation
 from craft.errors import CraftError, EnvironmentUnavailable, RunStopped
@@ -64,6 +78,13 @@ def test_an_episode_that_raises_is_trained_on_as_a_failure(quick, straight, tmp_
     assert turn["token_ids"] == unbroken[1]["turns"][0]["token_ids"] and turn["advantage"] < 0
     solved = sum(episode["success"] for episode in unbroken) - unbroken[1]["success"]
     assert row["train/success"] == pytest.approx(solved / 12)
+
+
+def test_where_some_replies_fail_whole_batches_may_but_not_for_long(quick, tmp_path, monkeypatch):
+    break_episodes(monkeypatch, lambda number: number > 5)
+    with pytest.raises(RunStopped, match="All 12 episodes failed"):
+        run(tmp_path, *quick, "steps=9")
+    assert [row["env/failed_episodes"] for row in metrics(tmp_path).values()] == [6, 12, 12, 12]
 
 
 @pytest.mark.parametrize("method", ["grpo", "gigpo", "craft", "guided"])
@@ -134,6 +155,45 @@ def test_an_outage_stops_the_run_with_its_last_step_saved(
     assert checkpoint(tmp_path / "run")["global_step"] == 3
     run(tmp_path / "run", *quick, "ckpt_path=last")
     assert same_weights(tmp_path / "run", straight)
+
+
+class Brittle(Parity):
+    """Some replies break it. In the third step, the second rank's judge leaves a mark and hangs."""
+
+    def __init__(self, mark: str | None = None):
+        self.mark = mark
+
+    def play(self, task):
+        code = sum((yield Observation("begin")).encode(errors="replace")) % 5
+        yield Observation("end", reward=1 - 4 / code, done=True, success=code == 4)
+
+    def judge(self, episodes, progress):
+        if self.mark and progress.steps_done == 2 and os.environ.get("LOCAL_RANK") == "1":
+            Path(self.mark).touch()
+            time.sleep(3600)
+        return episodes
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ahead", [0, 1])
+def test_two_ranks_count_failures_as_one_does_and_stop_while_one_hangs(ahead, quick, tmp_path):
+    settings = [*quick, f"env._target_={__name__}.Brittle", "method=guided", f"rollout.ahead={ahead}"]
+    path = {"PYTHONPATH": f"{IMPORT_PATH}{os.pathsep}{Path(__file__).parent}"}
+    two = ["trainer.devices=2", f"+env.mark={tmp_path}/mark", f"run_dir={tmp_path}/two"]
+    process = start(*settings, *two, env=path)
+    while not (tmp_path / "mark").exists():
+        assert process.poll() is None, process.stdout.read()
+        time.sleep(0.1)
+    time.sleep(3)  # The first rank is then waiting for the second.
+    process.terminate()
+    output = finish(process, succeeds=False, timeout=60)
+    assert "Got SIGTERM" in output and "is saved" in output and "Traceback" not in output
+    assert checkpoint(tmp_path / "two")["global_step"] in ((1, 2) if ahead else (2,))
+
+    run(tmp_path / "one", *settings, "steps=1")
+    rewards = [[episode["reward"] for episode in records(tmp_path / name, 1)] for name in ("one", "two")]
+    failed = [metrics(tmp_path / name)[1]["env/failed_episodes"] for name in ("one", "two")]
+    assert rewards[0] == rewards[1] and len(rewards[0]) == 12 and failed[0] == failed[1] > 0
 
 
 def poison(monkeypatch, steps):

@@ -23,10 +23,17 @@ class StopOnSignal(Callback):
         self.on_train_start(trainer, pl_module)
 
     def on_train_start(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+        self._listen(trainer, pl_module, signal.SIGTERM, signal.SIGINT)
+
+    def on_validation_start(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+        if trainer.state.fn == "validate":  # Lightning would ignore it. Ctrl-C has nothing to wait for.
+            self._listen(trainer, pl_module, signal.SIGTERM)
+
+    def _listen(self, trainer: Trainer, pl_module: "CraftModule", *numbers: int) -> None:
         self._status, self._trainer, self._interrupted = pl_module.status, trainer, False
         if threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, self._request_stop)
-            signal.signal(signal.SIGINT, self._request_stop)
+            for number in numbers:
+                signal.signal(number, self._request_stop)
 
     def _request_stop(self, number: int, frame: FrameType | None) -> None:
         if number == signal.SIGINT:
@@ -38,8 +45,9 @@ class StopOnSignal(Callback):
         name = signal.Signals(number).name
         self._status.stop_reason = f"Stopped by {name}."
         if self._trainer.is_global_zero:
+            saving = ", and saving the last whole step" if self._trainer.state.fn == "fit" else ""
             with suppress(OSError):  # Not `print`, as the signal may have come in the middle of one.
-                os.write(2, f"\nGot {name}. Stopping, and saving the last whole step.\n".encode())
+                os.write(2, f"\nGot {name}. Stopping{saving}.\n".encode())
             if launcher := self._trainer.strategy.launcher:  # Another rank may be the one that hangs.
                 with suppress(OSError):
                     launcher.kill(signal.SIGTERM)

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
 
 import lightning
@@ -30,6 +31,8 @@ log = logging.getLogger(__name__)
 NOT_ON_MAIN_THREAD = (
     "That code needs the main thread, and rollout.ahead=1 plays on another. Set rollout.ahead=0."
 )
+_EXCUSED_BATCHES = 3
+"""So many may fail whole, by chance, after a batch in which some replies failed and others did not."""
 _ON_THREADS = "That code is bound to one thread, and episodes run on several."
 
 
@@ -76,6 +79,7 @@ class Player:
         self.experiment, self.status, self._weights = experiment, status, weights
         self.ranks = Ranks()
         self.started = self._is_current = False
+        self._excused = 0
         self.quiet = False
         """Set while it plays beside an update, whose phases are the ones to show."""
 
@@ -147,7 +151,7 @@ class Player:
             pass
         except SystemExit as error:
             fault = f"The environment called sys.exit({error})."
-        ranks.stop_together(self.status.stop_reason or fault)
+        self._stop_together(self.status.stop_reason or fault)
 
         shares = ranks.gather(share)
         played = sorted((group for groups, _ in shares for group in groups), key=lambda group: group.index)
@@ -157,6 +161,14 @@ class Player:
         if rounds is None:
             self.account(rollouts)
         return rollouts
+
+    def _stop_together(self, reason: str | None) -> None:
+        """Another rank may hang. Python would notice no signal while this thread is in a collective call."""
+        if self.ranks.size == 1:
+            self.ranks.stop_together(reason)
+            return
+        with ThreadPool(1) as pool:
+            pool.apply(self.ranks.stop_together, (reason,))
 
     def _play_share(
         self, own: dict[int, Sequence[Job]], temperature: float, phase: str, steps_done: int, rounds: Rounds
@@ -207,7 +219,8 @@ class Player:
             ahead = self.experiment.plays_ahead and not self.experiment.env.threads
             raise RunStopped(f"An episode failed on {bound}\n{NOT_ON_MAIN_THREAD if ahead else _ON_THREADS}")
         last = f"The last was on {printable(failures[-1])}"
-        if len(failures) == asked:
+        self._excused = self._excused - 1 if len(failures) == asked else _EXCUSED_BATCHES
+        if self._excused < 0:
             raise RunStopped(f"All {asked} episodes failed, so there is nothing to measure. {last}")
         summary = f"{len(failures)} of {asked} episodes failed"
         if len(failures) > self.experiment.settings.rollout.max_failure_rate * asked:

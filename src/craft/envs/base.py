@@ -140,7 +140,7 @@ class Environment(ABC):
     Episodes get that many turns, unless `rollout.max_turns` is set to a number.
     """
 
-    retries: int = 0
+    outage_retries: int = 0
     """How many times to try again after an outage. craft sets it from `rollout.retries`."""
     judges_failures: bool = False
     """Set it to have `judge` also given the episodes in which `play` raised, so that its groups are whole.

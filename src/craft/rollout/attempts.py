@@ -66,7 +66,7 @@ class Attempt:
         if action is not None:
             self._answered.append((self._shown, action))
         who = f"On task {self.job.task.id}, {type(env).__name__}"
-        observation = patiently(lambda: self._advance(env), env.retries, who)
+        observation = patiently(lambda: self._advance(env), env.outage_retries, who)
         require_finite(observation.reward, observation.score, who)
         if self.play and (observation.done or (len(self.past) >= max_turns and not observation.call)):
             with suppress(Exception):  # The episode is whole, whatever its clean-up does.

@@ -36,7 +36,9 @@ def judge(env: Environment, episodes: Sequence[Episode], progress: StepCount) ->
 
     def ask(places: Places) -> list[Episode | None]:
         returned = patiently(
-            lambda: env.judge([_copied(episodes[shown[n]]) for n in places], progress), env.retries, name
+            lambda: env.judge([_copied(episodes[shown[n]]) for n in places], progress),
+            env.outage_retries,
+            name,
         )
         entries = [] if returned is None else list(returned)
         if len(entries) != len(places) or not all(isinstance(entry, Episode | None) for entry in entries):

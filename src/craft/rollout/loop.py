@@ -73,7 +73,7 @@ class EpisodeLoop:
 
     def run(self, jobs: Sequence[Job], judged: bool = True) -> Played:
         """Without `judged`, the episodes are as `play` left them."""
-        self.env.retries = self.settings.retries
+        self.env.outage_retries = self.settings.retries
         self._ended: dict[int, Attempt] = {}
         self._observed: SimpleQueue[_Observed] = SimpleQueue()
         self._open: dict[int, Attempt] = {}
@@ -135,7 +135,7 @@ class EpisodeLoop:
     def _call(self, attempt: Attempt, function: Callable[[], T]) -> T:
         """A part of the environment that runs outside `play`."""
         who = f"On task {attempt.job.task.id}, {type(self.env).__name__}"
-        return self.run_users_code(partial(patiently, function, self.env.retries, who))
+        return self.run_users_code(partial(patiently, function, self.env.outage_retries, who))
 
     def _submit_observed(self) -> None:
         """Prompts are tokenised during one poll of the sampler. Always one, so that batches repeat."""

@@ -158,6 +158,11 @@ def test_a_lasting_fault_stops_the_run_after_bounded_retries(folder, serve, name
         assert len(failed) == 3
 
 
+def test_a_query_that_a_working_server_turns_down_finds_nothing(folder, serve):
+    env, _ = failing(folder, serve, lambda request: (422, b"too long"), times=1)
+    assert "No passage matches" in look_up(env, "x") and look_up(env, "x") == shown("x")
+
+
 @pytest.mark.parametrize("name", ["silent", "hangs up", "500", "html"])
 def test_a_passing_fault_is_unseen(folder, serve, name):
     env, failed = failing(folder, serve, FAULTS[name][0], times=1)
@@ -168,7 +173,7 @@ def test_a_refusal_is_not_retried(folder, serve):
     env, failed = failing(folder, serve, reply(b"", 403), times=99)
     with pytest.raises(EnvironmentUnavailable, match="403"):
         look_up(env, "x")
-    assert len(failed) == 1
+    assert [request["queries"] for request in failed].count(["x"]) == 1
 
 
 def test_a_server_that_finds_nothing_at_all_is_an_outage(folder, serve):

@@ -205,7 +205,7 @@ class Agent(Environment):
             return episodes
         self._rewards.load(self._splits.shared_columns, self._splits.rows)
         answered = [replace(episode, answer=episode.answer or "") for episode in episodes]
-        return self._rewards.judge(answered, self._splits.columns, progress, True, self.retries)
+        return self._rewards.judge(answered, self._splits.columns, progress, True, self.outage_retries)
 
     def cell(self, task: Task, column: str) -> Hint | None:
         return read_hint(task.data.columns.get(column_name(column)), f"{task.data.where}, column {column}")

@@ -128,7 +128,7 @@ class Prompts(Environment):
         else:
             tools = self._tools
             reply = yield Observation("")
-        while isinstance(reply, Reply) and (results := tools.answer(reply, offered, self.retries)):
+        while isinstance(reply, Reply) and (results := tools.answer(reply, offered, self.outage_retries)):
             reply = yield Observation("\n\n".join(result["content"] for result in results), messages=results)
         yield Observation("", done=True)
 
@@ -138,14 +138,16 @@ class Prompts(Environment):
         self._tool_rules.tally.check()
         columns, factories = self._splits.columns, self._factories
         if factories is None:
-            return self._rewards.judge(episodes, columns, progress, bool(self._tool_functions), self.retries)
+            return self._rewards.judge(
+                episodes, columns, progress, bool(self._tool_functions), self.outage_retries
+            )
         instances, rows = zip(*(episode.state for episode in episodes), strict=True)
         return self._rewards.judge(
             [replace(episode, state=None) for episode in episodes],  # They go on to other ranks.
             columns,
             progress,
             factories.has_tools,
-            self.retries,
+            self.outage_retries,
             prompts=deepcopy([row.prompt for row in rows]),
             environments=[instance.environment for instance in instances],
         )

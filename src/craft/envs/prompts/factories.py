@@ -3,6 +3,7 @@
 import inspect
 from collections import defaultdict, deque
 from collections.abc import Collection, Mapping, Sequence
+from concurrent.futures import Future
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -49,6 +50,8 @@ class Factories:
     def __init__(self, given: Any, tools: Sequence[str | Function], rules: ToolRules) -> None:
         self._given: dict[str | None, Given] = dict(given) if has_several(given) else {None: given}
         self._tools, self._rules = tools, rules
+        self._earned: dict[int, Future[Any]] = {}
+        """What `get_reward` gave, by the object's id. It is called once in an episode, as it may clean up."""
         self._idle: dict[str | None, deque[Instance]] = defaultdict(deque)
 
     def fact(self) -> str:
@@ -74,7 +77,7 @@ class Factories:
     def rewards(self) -> list[Function]:
         """One for each class that has a `get_reward`."""
         classes = dict.fromkeys(type(instance.environment) for instance in self._first.values())
-        return [_reward_of(cls) for cls in classes if hasattr(cls, "get_reward")]
+        return [_reward_of(cls, self._earned) for cls in classes if hasattr(cls, "get_reward")]
 
     def check(self, rows: Sequence[PromptRow], columns: Collection[str]) -> None:
         for row in rows:
@@ -94,6 +97,7 @@ class Factories:
             instance = self._idle[name].pop()
         except IndexError:
             instance = self._make(name)
+        self._earned.pop(id(instance.environment), None)
         arguments = deepcopy(self._reset_arguments(instance.environment, row, columns))
         opening = begun(instance.environment.reset(**arguments)).result()
         if not isinstance(opening, str | None):
@@ -151,10 +155,12 @@ class Factories:
             ) from error
 
 
-def _reward_of(cls: type[Any]) -> Function:
+def _reward_of(cls: type[Any], earned: dict[int, Future[Any]]) -> Function:
     def reward(environments: Sequence[Any]) -> list[Any]:
-        running = [begun(own.get_reward() if type(own) is cls else None) for own in environments]
-        return [future.result() for future in running]
+        for own in (own for own in environments if type(own) is cls):
+            if id(own) not in earned or (earned[id(own)].done() and earned[id(own)].exception()):
+                earned[id(own)] = begun(own.get_reward())
+        return [earned[id(own)].result() if type(own) is cls else None for own in environments]
 
     reward.__module__, reward.__name__ = cls.__module__, cls.__name__
     return reward

@@ -22,6 +22,9 @@ from craft.files.tables import column_name
 
 log = logging.getLogger(__name__)
 
+_MAX_UNDECIDED = 512
+"""Episodes from the start of a job. If no success has been decided by then, the function has a fault."""
+
 
 def _arguments(
     episodes: Sequence[Episode], columns: Collection[str], progress: StepCount, runs_tools: bool
@@ -62,6 +65,8 @@ class Rewards:
         self._loaded: list[Reward] = []
         self._decides: int | None = None
         """Which of `_loaded` decides success. It follows the rewards if it is not one of them."""
+        self._undecided: int | None = 0
+        """How many episodes have been judged, until the first one's success is decided."""
         if not functions:
             raise CraftError("env=prompts needs env.reward: a function, as module.function.")
         if any(functions.count(function) > 1 for function in functions):
@@ -147,6 +152,7 @@ class Rewards:
             scoring.ask_again(sorted(scoring.gaps | (undecided if number == (self._decides or 0) else set())))
 
         deciding = self._deciding(scorings, episodes, [*columns, *others])
+        self._require_decisions(scorings[self._decides or 0].reward, len(episodes), bool(deciding))
         means = {f"logged/{name}": fmean(numbers) for name, numbers in logged.items()}
         judged = [
             self._judged(
@@ -158,6 +164,15 @@ class Rewards:
             for place in scoring.gaps:
                 judged[place].fail(f"{scoring.reward.setting} scored its siblings, and not it", unscored=True)
         return judged
+
+    def _require_decisions(self, reward: Reward, episodes: int, any_decided: bool) -> None:
+        """Or else a run could go on for days on its bonuses alone."""
+        self._undecided = None if any_decided or self._undecided is None else self._undecided + episodes
+        if self._undecided and self._undecided >= _MAX_UNDECIDED:
+            raise CraftError(
+                f"{reward.setting} decides success, and has returned None for all {self._undecided} episodes "
+                "so far. It must return a number for a wrong reply too."
+            )
 
     def _deciding(
         self, scorings: Sequence[Scoring], episodes: Sequence[Episode], columns: Collection[str]

@@ -65,13 +65,23 @@ class RetrievalClient:
 
     def search(self, query: str) -> list[str]:
         try:
-            passages = self._ask(query)
+            passages = self._ask_unless_rejected(query)
             # No hits may be true of the query, or the server may have lost its index.
             if not passages and self._known_query and not self._ask(self._known_query):
                 raise _Failure("it no longer finds what it found at the start; is its index empty?")
         except _Failure as failure:
             raise self._unavailable(failure) from failure
         return passages
+
+    def _ask_unless_rejected(self, query: str) -> list[str]:
+        """A server that turns down this query, and answers a known one, is not down."""
+        try:
+            return self._ask(query)
+        except _Rejected:
+            if self._known_query is None:
+                raise
+            self._ask(self._known_query)
+            return []
 
     def _unavailable(self, failure: _Failure) -> FatalFault:
         parts = urlsplit(self._url)
