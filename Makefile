@@ -8,7 +8,7 @@ GPU_PYTHON := $(if $(filter file,$(origin PYTHON)),$(or $(wildcard $(BIN)/python
 WHEELS ?= wheels
 WITH_WHEELS := $(GPU_PYTHON) scripts/with_wheels.py $(WHEELS)
 # Other test files import what the wheels leave out.
-GPU_TESTS = $(shell grep -rlE --include='test_*.py' 'mark\.gpu|on_device|DEVICES\)' tests)
+GPU_TESTS = $(shell grep -rlE --include='test_*.py' 'mark\.gpu|on_device|DEVICES' tests)
 
 .PHONY: demo test lint docs gpu-check gpu-test
 

@@ -19,7 +19,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from gpu_check.job import RAM_DISK, Job, read_record
+from gpu_check.job import RAM_DISK, Job, missed_bounds, read_record
 from gpu_check.parts import MACHINE, PARTS, Part
 from gpu_check.privacy import scrubbed
 from gpu_check.processes import Workers
@@ -71,9 +71,12 @@ class Check:
             return _skipped(reason)
         # An optional part never takes the time of one that is needed.
         room = self._left - sum(other.seconds for other in later if part.optional and not other.optional)
+        late = {
+            "status": "skipped" if part.optional else "failed",
+            "reason": f"the time ran out: run `make gpu-check ARGS={part.name}`",
+        }
         if room < part.seconds / 2:
-            reason = f"no time was left: run `make gpu-check ARGS={part.name}`"
-            return _skipped(reason) if part.optional else {"status": "failed", "reason": reason}
+            return late
         whole, few = self.machine["model"]["layers"], self.machine["model"]["few_layers"]
         layers, guess = few if part.layers == "few" else whole, part.seconds
         if part.layers == "as time allows":
@@ -82,7 +85,9 @@ class Check:
             layers, guess = (whole, max(guess, at_full_size)) if fits else (few, guess)
         # With more than the usual time, each part may take that much longer.
         patience = _HUNG * max(1, self._options.seconds / _USUAL_SECONDS)
-        return {"layers": layers} | self._attempt(part, layers, min(room, patience * guess))
+        outcome = {"layers": layers} | self._attempt(part, layers, min(room, patience * guess))
+        was_cut_short = outcome["status"] == "failed" and outcome["seconds"] >= round(room, 1)
+        return outcome | late if was_cut_short and not missed_bounds(outcome) else outcome
 
     def _attempt(self, part: Part, layers: int | None, seconds: float) -> dict[str, Any]:
         job = Job(part.name, self._scratch, self._options.tiny, layers, list(part.overrides))
@@ -93,11 +98,7 @@ class Check:
                 break
         record = read_record(job.folder)
         shutil.rmtree(job.folder, ignore_errors=True)
-        missed = [
-            f"{what} is {check['value']}"
-            for what, check in record.get("checks", {}).items()
-            if not check["ok"]
-        ]
+        missed = missed_bounds(record)
         outcome: dict[str, Any] = {"status": "ok", "seconds": round(time.monotonic() - started, 1)}
         if output or missed:
             output = [scrubbed(line)[:400] for line in output]

@@ -15,6 +15,11 @@ def read_record(folder: Path) -> dict[str, Any]:
     return json.loads(file.read_text()) if file.is_file() else {}
 
 
+def missed_bounds(record: dict[str, Any]) -> list[str]:
+    checks = record.get("checks", {})
+    return [f"{what} is {check['value']}" for what, check in checks.items() if not check["ok"]]
+
+
 def _as_json(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _as_json(item) for key, item in value.items()}
