@@ -34,12 +34,13 @@ defaults:
 # that batch.
 steps: 150
 # The seed of the task order, of sampling and of shuffling. It does not change which tasks are in a split.
+# From Python, a new run that is given none takes that of `lightning.seed_everything`.
 seed: 0
 # The folder that the run writes to. With `null`, a new run gets `runs/EXPERIMENT/TIME_ID`, and a run that
 # resumes from a `last.ckpt` stays in its own folder.
 run_dir: null
 # The checkpoint to resume from. `last` takes the newest checkpoint in `run_dir`, and starts a new run if
-# there is none.
+# there is none. A resume keeps every setting that it is not given again.
 ckpt_path: null
 
 # The model that is trained. It is also called the student, or the policy.
@@ -270,7 +271,7 @@ entropy_weight: auto
 evaluation:
   # The figure that summaries, reports and `craft compare` lead with. `success` is the share of tasks solved,
   # and `success_macro` is its mean over task types. `score` is the mean partial credit, and `reward` is the
-  # mean reward.
+  # mean reward. It also chooses `best.ckpt`.
   headline: success
   # The environment's split to evaluate on.
   split: test

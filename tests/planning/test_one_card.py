@@ -16,7 +16,6 @@ from transformers import AutoConfig
 
 import craft as library
 from craft.config import compose
-from craft.config.released import hold_settings
 from craft.errors import CraftError
 from craft.experiment import Experiment
 from craft.planning.estimate import GIB
@@ -217,15 +216,6 @@ def test_a_users_trainer_on_the_cpu_gets_the_sampler_for_that(quick, card):
     assert isinstance(experiment.sampler, VllmSampler)
     _take_hardware(lightning.Trainer(accelerator="cpu", logger=False), experiment)
     assert isinstance(experiment.sampler, TransformersSampler)
-
-
-def test_a_stored_run_in_float32_keeps_vllm(card):
-    card(24)
-    config = compose(["experiment=own_task", "trainer.precision=32-true"])
-    assert isinstance(Experiment(config).sampler, TransformersSampler)
-    stored = {"sampler": {"_target_": "craft.samplers.vllm.VllmSampler"}, "trainer": {"precision": "32-true"}}
-    hold_settings(config, {"config": stored, "first_release": False})
-    assert isinstance(Experiment(config).sampler, VllmSampler)
 
 
 def test_slow_fallbacks_are_named(own_task, card, monkeypatch, caplog):

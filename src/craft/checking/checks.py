@@ -176,14 +176,18 @@ class Checks(DataChecks):
         kept = sum(step % saver.keep_every == 0 for saver in savers if saver.keep_every for step in steps)
         # The old checkpoint stays until the new one is whole. The newest kept one is a link to it.
         copies = max(2, kept + 1) - run.last_checkpoint.exists() if savers else 0
-        text = f"{_gib(copies * size)} for {copies} checkpoints of {_gib(size)}"
+        best = 4 * shape.trained * any(saver.keep_best for saver in savers)
+        need = copies * size + best * (not run.best_checkpoint.exists())
+        text = (
+            f"{_gib(need)} for {copies} checkpoints of {_gib(size)}{' and the best weights' if best else ''}"
+        )
         if self._gpu_memory:
             return "ok", f"the planned machine needs {text}"
         folder = next(folder for folder in (run.path, *run.path.parents) if folder.exists())
         if not folder.is_dir() or not os.access(folder, os.W_OK):
             raise CraftError(f"Cannot write to {run.path}: {folder} is not a writable folder.")
         free = shutil.disk_usage(folder).free
-        return "ok" if copies * size <= free else "FAIL", f"{text}; {_gib(free)} are free in {folder}"
+        return "ok" if need <= free else "FAIL", f"{text}; {_gib(free)} are free in {folder}"
 
     def _memory(self) -> Result:
         workload = Workload.of(self._experiment, with_tasks="prompts" in self._passed)
