@@ -37,13 +37,14 @@ def build(
         lightning.Trainer(max_epochs=1).fit(module, data)
     """
     from craft import training
-    from craft.runs.composing import compose_around
+    from craft.runs.composing import compose_around, names_seed
     from craft.runs.leaving import guarded_exit
 
     with guarded_exit():
         config, choices = compose_around(overrides, env, method)
         module, data = training.build(config, choices, env=env, method=method, metrics=metrics)
     module.run.overrides = overrides
+    module.run.awaits_seed = not (module.run.resumed or names_seed(overrides))
     return module, data
 
 

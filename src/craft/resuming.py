@@ -26,6 +26,7 @@ _READ_AT_EACH_STEP = (
     *(f"rollout.{name}" for name in ("retries", "max_failure_rate", "env_timeout")),
     *(f"evaluation.{name}" for name in ("every", "headline", "temperature", "samples")),
     "advantage",
+    "seed",
 )
 _BUILT_IN = (
     "rollout",
@@ -67,6 +68,7 @@ def _keep_settings(module: "CraftModule", path: Path, checkpoint: dict[str, Any]
     taken = {key: value for key, value in kept.items() if key.startswith(_READ_AT_EACH_STEP)}
     built = [key for key in kept if key.startswith(_BUILT_IN) and key not in taken]
     built += ["update.dither"] if "update.dither" in kept and module.policy.dithered else []
+    built += ["seed"] if "seed" in kept and experiment.settings.skills.retrieval == "random" else []
     if built:
         raise CraftError(f"{path} began under another {built[0]}. Also give craft.build ckpt_path={path}.")
     changes: Any = OmegaConf.create()

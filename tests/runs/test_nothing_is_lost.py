@@ -11,6 +11,7 @@ from support import checkpoint, metrics
 
 import craft as library
 from craft.config.composing import with_experiment
+from craft.config.settings import VLLM_SAMPLER
 from craft.errors import CraftError
 from craft.report.comparison import compare
 from craft.report.runs import load_run
@@ -77,10 +78,10 @@ def test_a_resume_keeps_what_it_is_not_given_again(own_task):
     own = resumed("experiment=longer", "env=prompts", "method=grpo", config_dir=Path("mine"))
     assert (own.steps, own.seed, own["update"].lr) == (150, 7, 3e-3)
 
-    module, data = library.build(*own_task(), "seed=7")
+    module, data = library.build(*own_task())
     trainer = lightning.Trainer(max_epochs=3, logger=False, enable_checkpointing=False, accelerator="cpu")
     trainer.fit(module, data, ckpt_path=RUN / "checkpoints/last.ckpt")
-    assert metrics(RUN)[3]["update/lr"] == 3e-3
+    assert metrics(RUN)[3]["update/lr"] == 3e-3 and module.run.config["seed"] == 7
 
 
 def test_a_folder_from_elsewhere_starts_no_callback(own_task, caplog):
@@ -88,6 +89,22 @@ def test_a_folder_from_elsewhere_starts_no_callback(own_task, caplog):
     shutil.move(RUN, "moved")
     library.train("ckpt_path=moved/checkpoints/last.ckpt", "steps=2", "env.reward=own_code.by_step")
     assert "callbacks.own is left out" in caplog.text and checkpoint(Path("moved"))["global_step"] == 2
+
+
+def test_a_checkpoint_hides_no_code_among_its_callbacks(edited):
+    code = {"_target_": "builtins.print"}
+    callbacks = {"a.b": code, "checkpoints": {"_target_": "craft.callbacks.Checkpoints", "every": code}}
+    path = edited({"callbacks": callbacks, "metrics": {"own": code}, "logger": {"own": code}})
+    config, _ = compose_run([f"ckpt_path={path}", "env._target_=support.Parity"])
+    assert "builtins" not in str(config) and config.callbacks.checkpoints.every == 5
+
+
+@pytest.mark.parametrize(("precision", "sampler"), [("32-true", VLLM_SAMPLER), ("auto", "auto")])
+def test_the_sampler_is_chosen_again_unless_it_was_vllm_in_float32(precision, sampler, edited):
+    changes = {"choices": {"experiment": "own_task"}, "trainer.precision": precision}
+    path = edited(changes | {"sampler": {"_target_": VLLM_SAMPLER, "memory_fraction": 0.3}})
+    config, _ = compose_run([f"ckpt_path={path}", "env._target_=support.Parity"])
+    assert (config.sampler._target_, config.sampler.memory_fraction) == (sampler, 0.3)
 
 
 @pytest.mark.parametrize("change", ["rows", "answers", "evaluation.temperature=0", "evaluation.max_tasks=2"])
@@ -131,7 +148,11 @@ def test_seed_everything_seeds_a_new_run(own_task, monkeypatch):
         return library.train(*overrides).config["seed"]
 
     assert seed_of(*own_task(), "seed=5", "run_dir=typed") == 5 and "PL_GLOBAL_SEED" not in os.environ
+    module, data = library.build(*own_task(), "run_dir=built")
     lightning.seed_everything(11)
+    trainer = lightning.Trainer(max_epochs=1, logger=False, enable_checkpointing=False, accelerator="cpu")
+    trainer.fit(module, data)
+    assert module.run.config["seed"] == 11
     assert [seed_of(*own_task()), seed_of(*own_task(), "run_dir=second")] == [11, 11]
     assert seed_of("ckpt_path=typed/checkpoints/last.ckpt") == 5
 

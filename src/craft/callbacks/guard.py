@@ -21,6 +21,9 @@ class Guard(Callback):
 
     def setup(self, trainer: Trainer, pl_module: "CraftModule", stage: str) -> None:
         self._users_seed = os.environ.get(GLOBAL_SEED)
+        if pl_module.run.awaits_seed and self._users_seed:
+            pl_module.experiment.override({"seed": int(self._users_seed)})
+        pl_module.run.awaits_seed = False
 
     def teardown(self, trainer: Trainer, pl_module: "CraftModule", stage: str) -> None:
         os.environ.pop(GLOBAL_SEED, None)

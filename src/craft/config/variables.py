@@ -66,7 +66,7 @@ def learn_secrets(config: DictConfig) -> dict[str, str]:
     A variable that may or may not be one is concealed too. Returns a mark for each, to notice a change by.
     """
     secrets.learn_environment()
-    marks = {}
+    marks: dict[str, str] = {}
     for key, variable in _reads(config):
         secrets.learn(value := os.environ[variable])
         if _is_secret(key, variable):

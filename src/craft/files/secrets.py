@@ -26,6 +26,7 @@ _SURE_NAME = re.compile(
 _LIKELY_NAME = re.compile(r"(key|token|secret|auth|bearer|cookie|signature|(^|_)(sig|pass|pwd|pat))s?$")
 _LIKE_A_KEY = re.compile(r"(?=.*\d)[\w+/=.~:-]{12,}|(?=.*[A-Z-])[\w+/=.~:-]{16,}|(Bearer|Basic) \S+")
 _ISSUED_KEY = re.compile(r"(sk-|hf_|gh[pous]_|github_pat_|xox[bp]-|AIza)[\w-]{16,}|Bearer \S{8,}")
+_RANDOM = re.compile(r"(?=(\D*\d){3})(?=([^A-Z]*[A-Z]){3})(?=([^a-z]*[a-z]){3})([a-z]+[_-])*[A-Za-z0-9]{20,}")
 _PLACEHOLDERS = ("", "empty", "none", "null", "true", "false", "???")
 _IN_URL = re.compile(
     r"://[^\s/:@]*:(?P<password>[^\s/]+)@|://(?P<token>[^\s/:@]{12,})@"
@@ -62,9 +63,9 @@ def is_secret(name: str, value: object) -> bool:
     if not isinstance(value, str | int) or text.lower() in _PLACEHOLDERS or is_concealed(text):
         return False
     if _SURE_NAME.search(_in_words(name)):
-        return not (os.sep in text and _exists(text))
+        return not (re.search(r"[./]", text) and _exists(text))
     likely = may_name_secret(name) and _LIKE_A_KEY.fullmatch(text) and not is_plain(text)
-    return bool(likely or _ISSUED_KEY.fullmatch(text))
+    return bool(likely or _ISSUED_KEY.fullmatch(text) or _RANDOM.fullmatch(text))
 
 
 def is_concealed(text: str) -> bool:

@@ -56,6 +56,10 @@ def compose_run(
     return config, choices
 
 
+def names_seed(overrides: Sequence[str]) -> bool:
+    return GLOBAL_SEED in os.environ or "seed" in map(key_of, overrides)
+
+
 def compose_around(overrides: Sequence[str], env: object, method: object) -> tuple[DictConfig, Choices]:
     """For a run that Python starts, perhaps with objects, and perhaps after `seed_everything`."""
     if wrong := [override for override in overrides if not isinstance(override, str)]:

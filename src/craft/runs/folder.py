@@ -97,6 +97,8 @@ class RunFolder:
         self.config: dict[str, Any] = {}
         self.identity: dict[str, Any] = {}
         self.overrides: Sequence[str] = ()
+        self.awaits_seed = False
+        """Whether a `seed_everything` between `craft.build` and `fit` still counts."""
         self.evaluation_changes: list[str] = []
         self.logger = MetricsCsv(on_end=self.close)
         self._lock: BaseFileLock | None = None

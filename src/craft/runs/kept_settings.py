@@ -7,12 +7,13 @@ the run. A file of the user's own gives all its keys.
 import logging
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from craft.config import CONFIG_DIR, config_errors, flatten
+from craft.config import CONFIG_DIR, flatten
 from craft.config.composing import GIVEN_AS_OBJECT, GROUPS, Choices, compose_with_choices, key_of
 from craft.config.keys import Catalogue, is_within
 from craft.config.released import upgraded_config
@@ -130,20 +131,71 @@ def _stored_settings(stored: Mapping[str, Any], inert: stored_config.Inert) -> d
     kept = {name: value for name, value in stored.items() if name in Settings.model_fields}
     base = inert.copy(without_revisions(stored_config.relocated(kept)))
     for name in ATTACHED:
-        base[name] = _follow_run_dir(base.get(name, {}), str(stored.get("run_dir")))
+        base[name] = _follow_run_dir(base.get(name) or {}, str(stored.get("run_dir")))
+    for name in (name for name in OBJECTS if GIVEN_AS_OBJECT in base[name]):  # It is never built.
+        base[name] = {"_target_": str(stored[name].get("_target_")).replace("$", ""), GIVEN_AS_OBJECT: True}
     return base
 
 
 def _drop_strangers_objects(base: dict[str, Any], fresh: Mapping[str, Any]) -> list[str]:
-    """Of loggers, callbacks and metrics, only those that today's config has too keep their settings."""
+    """Loggers, callbacks and metrics are code. Only a callback of today's config keeps its plain settings."""
     dropped = []
-    for key in [f"{name}.{entry}" for name in ATTACHED for entry, node in base[name].items() if node]:
-        if not key.startswith("callbacks.") or _get(base, f"{key}._target_") != _get(
-            fresh, f"{key}._target_"
-        ):
-            _put(base, key, _get(fresh, key))
-            dropped.append(key)
+    for name in ATTACHED:
+        stored, base[name] = base[name], dict(fresh[name])
+        for entry, node in stored.items():
+            if node is None:
+                base[name][entry] = None
+            elif name == "callbacks" and _get(node, "_target_") == (fresh[name].get(entry) or {}).get(
+                "_target_"
+            ):
+                numbers = {key: value for key, value in node.items() if isinstance(value, int | None)}
+                base[name][entry] = fresh[name][entry] | numbers
+            else:
+                dropped.append(f"{name}.{entry}")
     return dropped
+
+
+@dataclass(frozen=True)
+class _Files:
+    """What today's config files make of the run's options, with those that the command names."""
+
+    config: dict[str, Any]
+    choices: Choices
+    named: Mapping[str, str]
+    given: list[str]
+    """The keys that a newly chosen option or a user's own file sets."""
+
+
+def _read_files(groups: Sequence[str], config_dir: Path | None, stored: Mapping[str, Any]) -> _Files:
+    named = {key_of(override): override.partition("=")[2] for override in groups}
+    own_keys, own_groups = _set_by_own_files(groups, config_dir)
+    options = _options(stored, [CONFIG_DIR, *filter(None, [config_dir])])
+    began = [f"{group}={option}" for group, option in options.items()]
+    same_start = named.get("experiment") in (None, options.get("experiment"))
+    still = [choice for choice in began if same_start and key_of(choice) not in {*named, *own_groups}]
+
+    config, choices = compose_with_choices([*still, *groups], config_dir)
+    now: Any = OmegaConf.to_container(config)
+    before: Any = OmegaConf.to_container(compose_with_choices(began, config_dir)[0])
+    before["logger"] = now["logger"]  # A run stores its loggers, and not the option that chose them.
+    if same_start and options:  # An option whose file is not at hand is still the run's.
+        choices |= {
+            group: stored["choices"][group] for group in stored["choices"].keys() - {*named, *options}
+        }
+    return _Files(now, choices, named, [*_changed(before, now), *own_keys])
+
+
+def _taken_from(files: _Files, base: Mapping[str, Any], withheld: Mapping[str, Any]) -> list[str]:
+    """The keys at which the files' value replaces the stored one."""
+    keys = ["run_dir", "ckpt_path", *files.given, *(_MACHINE if "trainer" in files.named else ())]
+    if "logger" in files.named and files.config["logger"].keys() != base["logger"].keys():
+        keys.append("logger")
+    keys += [name for name in OBJECTS if GIVEN_AS_OBJECT in base[name] and name in files.named]
+    for key, value in flatten(files.config).items():
+        has_come_since = _get(base, key) is _ABSENT and not key.startswith((*OBJECTS, *ATTACHED))
+        if has_come_since or (key in withheld and secrets.concealed(value, key) == withheld[key]):
+            keys.append(key)
+    return keys
 
 
 def compose_resumed(
@@ -151,50 +203,24 @@ def compose_resumed(
 ) -> tuple[DictConfig, Choices]:
     stored_config.require_description(checkpoint, path)
     stored = upgraded_config(checkpoint["craft"]["config"])
-    groups = [override for override in overrides if _is_group(override)]
+    files = _read_files(list(filter(_is_group, overrides)), config_dir, stored)
     values = [override for override in overrides if not _is_group(override)]
-    named = {key_of(override): override.partition("=")[2] for override in groups}
-    own_keys, own_groups = _set_by_own_files(groups, config_dir)
-
-    options = _options(stored, [CONFIG_DIR, *filter(None, [config_dir])])
-    began = [f"{group}={option}" for group, option in options.items()]
-    same_start = named.get("experiment") in (None, options.get("experiment"))
-    still = [choice for choice in began if same_start and key_of(choice) not in {*named, *own_groups}]
-    composed, choices = compose_with_choices([*still, *groups], config_dir)
-    fresh: Any = OmegaConf.to_container(composed)
-    as_it_began: Any = OmegaConf.to_container(compose_with_choices(began, config_dir)[0])
 
     is_own = stored_config.is_users_own(checkpoint["craft"]["config"])
     inert = stored_config.Inert(stored_config.variables_named_in(stored), is_own, is_own)
-    base, withheld = _stored_settings(stored, inert), inert.withheld
-    dropped = [] if is_own else _drop_strangers_objects(base, fresh)
-    _leave_sampler_open(base, fresh)
-    # A run stores its loggers, and not the option that chose them.
-    as_it_began["logger"] = fresh["logger"]
-    given = ["run_dir", "ckpt_path", *_changed(as_it_began, fresh), *own_keys]
-    if "logger" in named and fresh["logger"].keys() != base["logger"].keys():
-        given.append("logger")
-    given += _MACHINE if "trainer" in named else ()
-    for name in (name for name in OBJECTS if GIVEN_AS_OBJECT in base[name]):
-        base[name] = {"_target_": str(stored[name].get("_target_")).replace("$", ""), GIVEN_AS_OBJECT: True}
-        given += [name] if name in named else []
-    for key, value in flatten(fresh).items():
-        # A key that has come since has its default, and one that is withheld may stand in a named option.
-        is_new = _get(base, key) is _ABSENT and not key.startswith((*OBJECTS, *ATTACHED))
-        if is_new or (key in withheld and secrets.concealed(value, key) == withheld[key]):
-            given.append(key)
-    for key in given:
-        _put(base, key, _get(fresh, key))
-    typed = {key_of(override) for override in values}
-    _link_again(base, fresh, typed | own_keys)
-    restated = [word for override in values for word in _restated(override, base, fresh)]
-    with config_errors():
-        config = stored_config.compose_on(base, restated, config_dir)
-    stored_config.require_given(config, withheld, path)
+    base = _stored_settings(stored, inert)
+    dropped = [] if is_own else _drop_strangers_objects(base, files.config)
+    _leave_sampler_open(base, files.config)
+    taken = _taken_from(files, base, inert.withheld)
+    for key in taken:
+        _put(base, key, _get(files.config, key))
+    given = {*map(key_of, values), *taken}
+    _link_again(base, files.config, {*map(key_of, values), *files.given})
+    restated = [word for override in values for word in _restated(override, base, files.config)]
+
+    config = stored_config.compose_on(base, restated, config_dir)
+    stored_config.require_given(config, inert.withheld, path)
     for key in dropped:
-        if not any(is_within(other, key) or is_within(key, other) for other in (*typed, *given)):
+        if not any(is_within(other, key) or is_within(key, other) for other in given):
             log.warning("%s is left out, as the run was not trained in this place. Give it to keep it.", key)
-    unnamed = {
-        group: option for group, option in stored["choices"].items() if group not in {*named, *options}
-    }
-    return config, choices | (unnamed if same_start and options else {})
+    return config, files.choices
