@@ -88,7 +88,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=PROJECT / "wheels", help="(default: wheels/)")
     options = parser.parse_args()
     if not all(re.fullmatch(r"[\w.-]+==[\d.]+", pin) for pin in options.has):
-        parser.error("--has takes packages with their versions, such as pyarrow==21.0")
+        parser.error("--has takes packages with their versions, such as pyarrow==24.0")
     if any(options.out.glob("*.whl")) and not (options.out / "wanted.txt").is_file():
         parser.error(f"{options.out} holds other wheels. Name a new folder with --out.")
     with TemporaryDirectory() as scratch:
