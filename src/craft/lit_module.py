@@ -199,8 +199,11 @@ class CraftModule(lightning.LightningModule):
             self.evaluated_step = self.step
         self.log_dict(self.evaluations[self.step] | {"step": float(self.step)})
         if self.trainer.sanity_checking:  # The evaluation before training, which Lightning would not log.
+            rounded = {
+                name: torch.tensor(value).item() for name, value in self.evaluations[self.step].items()
+            }
             for logger in self.trainer.loggers:
-                logger.log_metrics(self.evaluations[self.step], self.step)
+                logger.log_metrics(rounded, self.step)
 
     def trainer_arguments(self) -> dict[str, Any]:
         """The devices, the strategy and `max_epochs` that the config asks for, as arguments of a `Trainer`.

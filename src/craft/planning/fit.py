@@ -51,11 +51,12 @@ class Fit:
 
     @classmethod
     def choose(cls, workload: Workload, capacity: Capacity) -> "Fit":
-        """Activations are kept if that leaves room to spare, and the update needs nothing offloaded."""
+        """Activations are kept if that leaves room to spare, and takes no more offload."""
+        lean = cls._placed(replace(workload, recomputes=True), capacity)
+        if workload.settings.model.activation_checkpointing != "auto":
+            return lean
         keeping = cls._placed(replace(workload, recomputes=False), capacity)
-        if workload.settings.model.activation_checkpointing != "auto" or keeping._is_ample:
-            return keeping
-        return cls._placed(replace(workload, recomputes=True), capacity)
+        return keeping if keeping._is_ample and keeping.estimate.offload == lean.estimate.offload else lean
 
     @property
     def _is_ample(self) -> bool:
@@ -63,8 +64,9 @@ class Fit:
         gpu, workload = self.capacity.gpu, self.workload
         share = _ROOMY if gpu and workload.shape.shares_prefixes else _ROOMY / 2
         need = self.phases.get("update", 0) if gpu else self.estimate.host.get("update", 0)
-        moved = workload.settings.update.offload == "auto" and self.estimate.offload not in ("none", "idle")
-        return not moved and need <= share * (gpu or self.capacity.host or math.inf)
+        return workload.sized >= MICRO_BATCH_TOKENS and need <= share * (
+            gpu or self.capacity.host or math.inf
+        )
 
     @classmethod
     def _placed(cls, workload: Workload, capacity: Capacity) -> "Fit":
