@@ -80,6 +80,23 @@ def test_an_episode_that_raises_is_trained_on_as_a_failure(quick, straight, tmp_
     assert row["train/success"] == pytest.approx(solved / 12)
 
 
+def test_an_evaluation_counts_failures_and_draws_no_second_reply(quick, tmp_path, monkeypatch):
+    heard = []
+
+    def play(self, task):
+        yield Observation("begin")
+        heard.append(task.id)
+        yield Observation("end", reward=1 / (task.id not in ("test-1", "test-3")), done=True, success=True)
+
+    monkeypatch.setattr(Parity, "play", play)
+    run(tmp_path, *quick, "steps=1", "evaluation.max_tasks=5")
+    row = metrics(tmp_path)[1]
+    assert [
+        row[f"val/{name}"] for name in ("success", "reward", "tasks", "failed_episodes")
+    ] == pytest.approx([0.6, 0.6, 5, 2])
+    assert sorted(heard[-5:]) == [f"test-{n}" for n in range(5)] and len(heard) == 12 + 5
+
+
 def test_where_some_replies_fail_whole_batches_may_but_not_for_long(quick, tmp_path, monkeypatch):
     break_episodes(monkeypatch, lambda number: number > 5)
     with pytest.raises(RunStopped, match="All 12 episodes failed"):
@@ -249,4 +266,4 @@ def test_a_write_that_fails_halfway_leaves_the_last_checkpoint(quick, tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
     assert last.read_bytes() == before
-    assert list(last.parent.iterdir()) == [last]
+    assert {path.name for path in last.parent.iterdir()} == {"best.ckpt", "last.ckpt"}

@@ -90,7 +90,7 @@ class Player:
             model=experiment.settings.model,
             stop=experiment.env.stop if rollout.stop_at_action else (),
             max_response_tokens=rollout.max_response_tokens,
-            max_prompt_tokens=experiment.max_prompt_tokens,
+            max_prompt_tokens=experiment.max_prompt_tokens + experiment.spare_tokens,
             dtype=experiment.hardware.dtype,
             device=device,
             ranks=ranks,
@@ -177,6 +177,9 @@ class Player:
         experiment, jobs = self.experiment, [job for group in own.values() for job in group]
         progress = StepCount(steps_done, experiment.settings.steps)
         keep_turns = phase != "evaluation" or bool(experiment.metrics)
+        prompter = experiment.prompter
+        if phase == "evaluation":
+            prompter = prompter.for_evaluation(experiment.spare_tokens)
 
         def on_progress(finished: int) -> None:
             self.report(phase, finished, len(jobs))
@@ -187,7 +190,7 @@ class Player:
             loop = EpisodeLoop(
                 experiment.env,
                 experiment.sampler,
-                experiment.prompter,
+                prompter,
                 experiment.source.decode,
                 experiment.settings.rollout,
                 temperature,
