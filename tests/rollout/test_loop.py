@@ -37,6 +37,9 @@ def test_episodes_depend_on_neither_latency_nor_batch_size(quick, tmp_path, monk
     monkeypatch.setattr(Parity, "threads", 8)
     run(tmp_path / "threads", *quick, *ONE_STEP, spy())
     assert sampled() == serial
+    first = [turn.sampler_logp.tobytes() for turn in Spy.batches[0].turns]
+    run(tmp_path / "again", *quick, *ONE_STEP, spy())
+    assert [turn.sampler_logp.tobytes() for turn in Spy.batches[0].turns] == first
 
 
 def test_generation_with_grouped_heads_equals_one_plain_pass(quick, tiny_model, tmp_path):
@@ -62,6 +65,7 @@ def test_a_slow_environment_holds_up_no_other_episode(quick, tmp_path, monkeypat
 
     monkeypatch.setattr(Parity, "play", play)
     monkeypatch.setattr(Parity, "threads", 4)
+    monkeypatch.setattr(Parity, "round_patience", 0)
     run(tmp_path, *quick, *ONE_STEP, spy())
     assert Spy.batches[0].metrics["env/errors"] == 0
 

@@ -23,6 +23,7 @@ from craft.rollout.judging import Rounds, settle_failures
 from craft.rollout.loop import EpisodeLoop, Job
 from craft.rollout.stopping import Abandoned, stoppable
 from craft.samplers import SamplerContext
+from craft.samplers.transformers import TransformersSampler
 from craft.seeding import derive_seed
 from craft.status import Status
 
@@ -78,7 +79,7 @@ class Player:
     def __init__(self, experiment: Experiment, status: Status, weights: Callable[[], Policy]) -> None:
         self.experiment, self.status, self._weights = experiment, status, weights
         self.ranks = Ranks()
-        self.started = self._is_current = False
+        self.started = self._is_current = self._repeatable = False
         self._excused = 0
         self.quiet = False
         """Set while it plays beside an update, whose phases are the ones to show."""
@@ -101,6 +102,7 @@ class Player:
         )
         experiment.sampler.start(context)
         self.ranks, self.started = ranks, True
+        self._repeatable = device.type == "cpu" and isinstance(experiment.sampler, TransformersSampler)
 
     def wake(self) -> None:
         """An evaluation and the rollout after it share one sync."""
@@ -198,6 +200,7 @@ class Player:
                 keep_turns=keep_turns,
                 on_progress=on_progress,
                 run_users_code=run_users_code,
+                repeatable=self._repeatable,
             )
             played = loop.run(jobs, judged=False)
             episodes = iter(played.episodes)

@@ -127,10 +127,12 @@ class Environment(ABC):
     """The setting, if any, that ties `play` to the main thread. `rollout.ahead=1` is then refused."""
     max_open: int = 1024
     """The most episodes that are under way at once on each rank."""
-    round_patience: float = 0.0
+    round_patience: float | None = None
     """Above 0, replies are sampled in rounds of one for each episode, so that timing cannot change a batch.
 
     The value is how many seconds a round waits for a slow episode. `Agent` sets it from `env.patience`.
+    With None, an environment with `threads` has rounds of 10 s where a run can repeat bit for bit, which is
+    on a CPU with the transformers sampler.
     """
     published_splits: bool = False
     """Set it to use the splits as they are, even where they share or repeat tasks, so that scores compare."""

@@ -36,6 +36,7 @@ T = TypeVar("T")
 
 _SETTLING_SECONDS = 0.05
 """For the calls that an agent makes at the same time to arrive, before one of them is chosen."""
+_ROUND_SECONDS = 10.0
 _WAKING_SECONDS = 0.25
 """A wait for the environment looks this often whether the run is to stop."""
 
@@ -70,6 +71,8 @@ class EpisodeLoop:
     end_ids: Collection[int] = ()
     progress: StepCount = field(default_factory=StepCount)
     run_users_code: Runner = directly
+    repeatable: bool = False
+    """Whether the sampler gives the same bits for the same batches."""
 
     def run(self, jobs: Sequence[Job], judged: bool = True) -> Played:
         """Without `judged`, the episodes are as `play` left them."""
@@ -78,7 +81,8 @@ class EpisodeLoop:
         self._observed: SimpleQueue[_Observed] = SimpleQueue()
         self._open: dict[int, Attempt] = {}
         self._sampling = 0
-        self._in_rounds = self.env.round_patience > 0
+        usual = _ROUND_SECONDS if self.repeatable and self.env.threads else 0.0
+        self._patience = usual if self.env.round_patience is None else self.env.round_patience
         self._requests: list[Request] = []
         self._unprompted: list[tuple[Attempt, Scene]] = []
         self._prompting: tuple[list[Attempt], Future[Sequence[Prompt | CallRefused]]] | None = None
@@ -140,7 +144,7 @@ class EpisodeLoop:
     def _submit_observed(self) -> None:
         """Prompts are tokenised during one poll of the sampler. Always one, so that batches repeat."""
         self._take_prompts()
-        for attempt, observation in self._round() if self._in_rounds else self._ready():
+        for attempt, observation in self._round() if self._patience else self._ready():
             if isinstance(observation, BaseException):
                 self._fail(attempt, observation)
             else:
@@ -168,19 +172,22 @@ class EpisodeLoop:
         if self._sampling or self._requests:
             return []
         arrived: list[_Observed] = []
-        called, patience = False, self.env.round_patience
+        called, patience = False, self._patience
         try:
             while len(arrived) < len(self._open):
-                arrived.append(self._waited_for(patience) if called else self._next_observed())
+                # An agent may take long to start, and a round with no call yet holds up nothing.
+                holds_up = called or (arrived and self.env.round_patience is None)
+                arrived.append(self._waited_for(patience) if holds_up else self._next_observed())
                 called = called or bool(getattr(arrived[-1][1], "call", None))
         except Empty:
-            self._in_rounds = False
+            self._patience = 0.0
             log.warning(
-                "%d of %d episodes made no call for %g s (env.patience). This rollout goes on without "
+                "%d of %d episodes did not answer for %g s%s. This rollout goes on without "
                 "rounds, so it may not repeat bit for bit.",
                 len(self._open) - len(arrived),
                 len(self._open),
                 patience,
+                " (env.patience)" if called else "",
             )
         if called:
             time.sleep(_SETTLING_SECONDS)
