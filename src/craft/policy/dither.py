@@ -4,8 +4,6 @@ Published weights lie on bfloat16's grid, so a float32 copy must move half a gap
 changes. A copy that starts at a random place within its gap changes with a chance in proportion to the move.
 """
 
-from functools import cache
-
 import torch
 from torch import Tensor, nn
 
@@ -31,7 +29,6 @@ class _RoundedEmbedding(nn.Embedding):
         return rows.bfloat16().to(rows.dtype)
 
 
-@cache
 def _rounding(kind: type[nn.Embedding]) -> type[nn.Embedding]:
     """A family's own class may scale the rows, so the rounding goes beneath it."""
     return _RoundedEmbedding if kind is nn.Embedding else type(kind.__name__, (kind, _RoundedEmbedding), {})
