@@ -43,7 +43,8 @@ def test_a_folder_holds_the_evaluations_that_led_to_its_weights(quick, tmp_path)
 
     (first / "checkpoints/last.ckpt").unlink()
     run(first, *quick, "steps=1")
-    assert stored(first).keys() == {0, 1} and stored(next(first.glob("earlier_*"))) == stored(fork)
+    (aside,) = first.glob("earlier_*/evaluations")
+    assert stored(first).keys() == {0, 1} and stored(aside.parent) == stored(fork)
 
 
 @pytest.mark.slow

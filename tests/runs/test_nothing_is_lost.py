@@ -58,7 +58,7 @@ def test_no_checkpoint_is_overwritten(start, own_task):
 def test_a_resume_keeps_what_it_is_not_given_again(own_task):
     stopper = "+callbacks.stop={_target_:lightning.pytorch.callbacks.EarlyStopping,monitor:val/reward}"
     began = [*own_task(), "update.lr=3e-3", "seed=7", "+trainer.max_time=00:01:00:00", stopper]
-    library.train(*began, "logger=tensorboard")
+    library.train(*began, "+logger.own={_target_:lightning.pytorch.loggers.CSVLogger,save_dir:${run_dir}}")
     stored = checkpoint(RUN)["craft"]["config"]
     library.train(LAST, "steps=2")
     assert checkpoint(RUN)["craft"]["config"] == stored | {"steps": 2, "ckpt_path": LAST.partition("=")[2]}
@@ -68,7 +68,7 @@ def test_a_resume_keeps_what_it_is_not_given_again(own_task):
 
     repeated = resumed(*(word for word in began if word != "update.lr=3e-3"), "env.test=other.jsonl")
     assert (repeated["update"].lr, repeated.env.test) == (3e-3, "other.jsonl")
-    assert resumed("run_dir=branch").logger.tensorboard.save_dir == "branch"
+    assert resumed("run_dir=branch").logger.own.save_dir == "branch"
     assert resumed("kl_weight=0.5").method.kl_weight == 0.5
     assert resumed("logger=csv").logger == {} and "stop" not in resumed("~callbacks.stop").callbacks
     assert "max_batch" not in resumed("sampler=vllm").sampler

@@ -36,7 +36,10 @@ def test_a_variable_is_stored_by_name_and_read_again(own_task, craft, monkeypatc
     arguments = "key:${oc.env:JUDGE_KEY},login:${oc.env:JUDGE},header:'Bearer ${.key}'"
     reward = f"env.reward={{_target_:own_code.judge,{arguments}}}"
     overrides = [word for word in own_task() if not word.startswith(("callbacks", "env.reward"))]
-    library.train(*overrides, reward, "logger=tensorboard")
+    library.train(
+        *overrides, reward, "+logger.own={_target_:lightning.pytorch.loggers.CSVLogger,save_dir:${run_dir}}"
+    )
+    assert "JUDGE_KEY" in next(Path("run").rglob("hparams.yaml")).read_text()
     assert stored_reward() == {
         "_target_": "own_code.judge",
         "key": "${oc.env:JUDGE_KEY}",
@@ -119,7 +122,9 @@ def test_a_checkpoint_from_elsewhere_reads_no_variable(edited, refusal, monkeypa
 
 
 @pytest.mark.slow
+@pytest.mark.extras
 def test_a_sweep_and_wandb_do_not_record_the_command_line(own_task, craft_process):
+    pytest.importorskip("wandb")
     reward = f"env.reward={{_target_:own_code.judge,api_key:{KEY}}}"
     Path("own_code.py").write_text(Path(__file__).with_name("own_code.py").read_text())
     overrides = [word for word in own_task() if not word.startswith("env.reward")]

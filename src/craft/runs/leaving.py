@@ -7,21 +7,27 @@ from contextlib import contextmanager
 from craft.errors import CraftError
 from craft.files.secrets import conceal, conceal_error
 
-_MAY_EXIT = ("craft", "argparse", "hydra", "contextlib")
-"""These end a command on purpose, as after `--help`."""
+_MAY_EXIT = ("craft", "argparse", "hydra", "contextlib", "wandb")
+"""These end a command on purpose, as after `--help`. wandb wraps `sys.exit`."""
+
+
+def _foreign_places(error: BaseException) -> list[str]:
+    return [
+        f"{frame.f_code.co_filename}, line {line}"
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in _MAY_EXIT
+    ]
 
 
 def is_stray_exit(error: BaseException) -> bool:
     """Whether it comes from code that is not the command's own. Lightning exits after Ctrl-C."""
     if not isinstance(error, SystemExit) or isinstance(error.__context__, KeyboardInterrupt):
         return False
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__))
-    return any(module.partition(".")[0] not in _MAY_EXIT for module in modules)
+    return bool(_foreign_places(error))
 
 
 def describe_exit(error: BaseException) -> str:
-    place = traceback.extract_tb(error.__traceback__)[-1]
-    said = f"sys.exit({error}) was called before the work was done ({place.filename}, line {place.lineno})."
+    said = f"sys.exit({error}) was called before the work was done ({_foreign_places(error)[-1]})."
     return conceal("\n".join([said, *getattr(error, "__notes__", ())]))
 
 
