@@ -23,6 +23,7 @@ class Uneven(Household):
     """Answers in 10 ms, or one time in twenty in 500 ms. An episode meets the same delays on both sides."""
 
     threads = 64
+    round_patience = 0.0
 
     def play(self, task: Task) -> Play:
         game, history = super().play(task), task.id
