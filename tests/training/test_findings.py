@@ -76,7 +76,7 @@ class StopAt(lightning.Callback):
 
 
 def test_what_is_known_at_the_start_is_said_there(train):
-    found = train(Prompts(ROWS, ROWS[:2], reward=alternating), "steps=1", "rollout.group_size=1")
+    found = train(Prompts(ROWS, ROWS, reward=alternating), "steps=1", "rollout.group_size=1")
     assert found == {"test_overlaps_train": 0, "no_signal": 0}
 
 
@@ -128,7 +128,7 @@ def test_malformed_replies_and_long_conversations(train):
 
 def test_the_entropy_bonus_alone_does_not_go_unnoticed(train, tmp_path):
     settings = ["model.path=${packaged:demo/model}", "kl_weight=0", "update.lr=3e-3", "steps=6"]
-    found = train(Prompts(ROWS, reward=never), *settings)
+    found = train(Prompts(ROWS, reward=never), *settings, "entropy_weight=0.001")
     entropy = [row["policy/entropy"] for row in metrics(tmp_path).values()]
     assert entropy[found["entropy_explodes"] - 1] > entropy[0] + 1
     said = (tmp_path / "warnings.json").read_text()
@@ -161,10 +161,9 @@ def test_advice_on_the_kl_names_the_keys_that_the_method_obeys(train, tmp_path):
         (512, "model.lora.rank=2", False),
     ],
 )
-def test_a_wide_model_that_inherits_the_demos_rate(tiny_model, width, override, warns):
-    config = compose(
-        ["method=grpo", "env.train_games=8", f"model.path={tiny_model(hidden_size=width)}", override]
-    )
+def test_a_wide_model_that_is_given_a_high_rate(tiny_model, width, override, warns):
+    model = f"model.path={tiny_model(hidden_size=width)}"
+    config = compose(["method=grpo", "env.train_games=8", "update.lr=3e-4", model, override])
     assert [found.name for found in before_training(Experiment(config))] == ["learning_rate_high"] * warns
 
 
@@ -180,7 +179,7 @@ def test_a_sampler_that_disagrees(train):
 
 def test_a_game_with_a_higher_turn_limit(train):
     (game := Coin()).turn_limit = 30
-    assert train(game, "steps=1") == {"games_cut_short": 0}
+    assert train(game, "steps=1", "rollout.max_turns=10") == {"games_cut_short": 0}
 
 
 @pytest.mark.parametrize("method", ["sdar", "opsd", "skill_sd", "rlsd", "craft", "token_cringe", "distill"])
