@@ -197,12 +197,12 @@ def test_under_craft_the_only_success_has_no_credit_and_the_base_kl(train, tmp_p
 
 
 @pytest.mark.parametrize("method", ["grpo", "gigpo", "dr_grpo", "rloo"])
-def test_an_episode_with_no_sibling_left_has_no_advantage(train, tmp_path, method):
+def test_an_episode_with_no_scored_sibling_has_no_advantage(train, tmp_path, method):
     def lonely(completions):
         return [None if number % 2 else 40.0 for number in range(len(completions))]
 
     train(Prompts(ROWS, reward=lonely), f"method={method}", "steps=1")
-    assert [e["turns"][0]["advantage"] for e in records(tmp_path, 1)] == [0, 0]
+    assert [e["turns"][0]["advantage"] for e in records(tmp_path, 1)] == [0] * 4
 
 
 def test_gigpo_sees_a_functions_reward(train, tmp_path):

@@ -227,7 +227,7 @@ class OpenEnv(Seeded):
                 time.sleep(pauses.pop(0))
 
     def _ask(self, socket: "ClientConnection", kind: str, data: dict[str, Any]) -> dict[str, Any]:
-        """A session that breaks fails its episode only. The retry finds out whether the server is gone."""
+        """A session that breaks is an outage, and the loop replays its episode with the same replies."""
         from websockets.exceptions import ConnectionClosed
 
         with suppress(ConnectionClosed):  # A server that turns a session away says why, then hangs up.
