@@ -60,8 +60,8 @@ def train(tmp_path, tiny_model, caplog, monkeypatch):
 def test_a_run_that_cannot_learn_says_why_once_also_across_a_resume(train, tmp_path):
     settings = ["method=craft", "teacher.hint=sibling", "ckpt_path=last"]
     expected = {"no_signal": 5, "teacher_unused": 5, "replies_cut_short": 5}
-    assert train(Prompts(ROWS, reward=never), *settings, "steps=9", callbacks=[StopAt(3)]) == {}
-    assert train(Prompts(ROWS, reward=never), *settings, "steps=6") == expected
+    assert train(Prompts(ROWS, reward=never), *settings, "steps=9", report=True, callbacks=[StopAt(3)]) == {}
+    assert train(Prompts(ROWS, reward=never), *settings, "steps=6", report=True) == expected
     assert train(Prompts(ROWS, reward=never), *settings, "steps=7", report=True) == expected
     page = (tmp_path / "report.html").read_text()
     assert page.index("no_signal at step 5") < page.index('class="charts"')
@@ -197,7 +197,7 @@ def test_under_craft_the_only_success_has_no_credit_and_the_base_kl(train, tmp_p
 
 
 @pytest.mark.parametrize("method", ["grpo", "gigpo", "dr_grpo", "rloo"])
-def test_an_episode_with_no_scored_sibling_has_no_advantage(train, tmp_path, method):
+def test_a_missing_score_is_no_disadvantage(train, tmp_path, method):
     def lonely(completions):
         return [None if number % 2 else 40.0 for number in range(len(completions))]
 
