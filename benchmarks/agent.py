@@ -23,13 +23,13 @@ from small import held_out_success
 
 import craft
 from craft.cluster.ranks import Ranks
+from craft.cluster.status import Status
 from craft.commands.console import quiet_libraries
 from craft.config import compose
 from craft.datamodules.player import Player
 from craft.experiment import Experiment
 from craft.policy.loading import load_policy
 from craft.rollout.loop import Job
-from craft.status import Status
 
 SMALL = ["experiment=small", "method=grpo", "prompt.max_tokens=256", "evaluation.temperature=0"]
 NATIVE = [*SMALL, "env._target_=parcel_agent.Native", f"env.handovers={HANDOVERS}"]

@@ -109,8 +109,8 @@ class Meter:
     @contextmanager
     def over_our_phases(self) -> Iterator[None]:
         """The meter stops as each training step ends."""
+        from craft.cluster.status import Status
         from craft.lit_module import CraftModule
-        from craft.status import Status
 
         timed, training_step = Status.timed, CraftModule.training_step
 
@@ -119,9 +119,10 @@ class Meter:
             with self.phase(name), timed(status, name):
                 yield
 
-        def then_stop(module: CraftModule, batch: Any) -> None:
-            training_step(module, batch)
+        def then_stop(module: CraftModule, batch: Any) -> Any:
+            outputs = training_step(module, batch)
             self.stop()
+            return outputs
 
         with (
             mock.patch.object(Status, "timed", also_here),

@@ -17,8 +17,8 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 from transformers.utils.logging import disable_progress_bar
 
-from craft.checking.checks import SKILL_TOKENS
 from craft.cluster.hardware import Hardware
+from craft.commands.checking.checks import SKILL_TOKENS
 from craft.config import build, compose, read_settings
 from craft.envs import Environment, Observation, Task
 from craft.experiment import Experiment

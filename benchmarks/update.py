@@ -24,16 +24,17 @@ import torch
 from harness import Figures, Meter, compare, in_turn, train_steps
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
+from craft import lit_module
 from craft.commands.console import quiet_libraries
 from craft.config import build, compose, read_settings
 from craft.datamodules.player import Rollouts
 from craft.datamodules.rollouts import RolloutDataModule
-from craft.episode import Episode, Group, Task, TeacherScores, Turn
+from craft.episode import Episode, Group, Task, Turn
 from craft.experiment import Experiment
-from craft.learning.credit import as_tokens, assign_advantages, assign_credit
 from craft.learning.mini_batches import mini_batches
-from craft.learning.update import Update
+from craft.learning.update import as_tokens
 from craft.methods import Coefficients, Method
+from craft.methods.batch import Batch, ScoredTurn
 from craft.policy.head import TokenScores
 from craft.policy.matmul import linear
 from craft.rollout.prompts import PastTurn
@@ -69,9 +70,7 @@ def random_walk(experiment: Experiment, task: Task, turns: int, rng: random.Rand
         ids = np.array(tokenizer.encode(response), np.int32) % vocabulary
         logp = np.full(len(ids), np.nan, np.float32)
         teacher = prompter.with_hint(prompt, skills).ids % vocabulary
-        episode.turns.append(
-            Turn("", response, action, True, prompt.ids % vocabulary, ids, logp, TeacherScores(teacher))
-        )
+        episode.turns.append(Turn("", response, action, True, prompt.ids % vocabulary, ids, logp, teacher))
         past.append(PastTurn(len(past) + 1, observation.text, action))
         observation = play.send(action)
     return episode
@@ -85,7 +84,7 @@ def ours(groups: list[Group], overrides: list[str]) -> Figures:
     with (
         Meter() as meter,
         meter.over_our_phases(),
-        mock.patch.object(RolloutDataModule, "_training_rollouts", played),
+        mock.patch.object(RolloutDataModule, "collect", played),
     ):
         (row,) = train_steps(*overrides)
     return row | meter.figures
@@ -105,13 +104,13 @@ def peak_gflops(multiply: Callable, matrix: object) -> float:
 
 def profile_update(groups: list[Group], overrides: list[str], seconds: float) -> None:
     """Where the update's time goes, and its matrix products over the `seconds` that it takes unprofiled."""
-    profiler, update = torch.profiler.profile(with_flops=True, record_shapes=True), Update.run
+    profiler, update = torch.profiler.profile(with_flops=True, record_shapes=True), lit_module.update
 
-    def profiled(*arguments: object) -> Figures:
+    def profiled(*arguments: object) -> object:
         with profiler:
             return update(*arguments)
 
-    with mock.patch.object(Update, "run", profiled):
+    with mock.patch.object(lit_module, "update", profiled):
         total = ours(groups, overrides)["time/update"]
     operators = sorted(profiler.key_averages(), key=lambda operator: -operator.self_cpu_time_total)
     for operator in operators[:14]:
@@ -153,23 +152,21 @@ def plain_step(groups: list[Group], overrides: list[str], meter: Meter) -> float
     reference = copy.deepcopy(model)
     optimizer = torch.optim.AdamW(model.parameters(), update.lr, weight_decay=update.weight_decay, fused=True)
     coefficients = Coefficients(1, *method.control_law.coefficients(method.control_law.initial_ema))
-    turns, norms = [turn for group in groups for turn in group.turns], []
+    turns, norms = [ScoredTurn(**vars(turn)) for turn in Batch(groups).turns], []
     meter.start()
     with torch.no_grad(), meter.phase("scoring"):
         for turn in turns:
             turn.old_logp = one_pass(model, turn.prompt_ids, turn.token_ids).numpy()
-            turn.teacher.logp = one_pass(model, turn.teacher_prompt_ids, turn.token_ids).numpy()
+            turn.teacher_logp = one_pass(model, turn.teacher_prompt_ids, turn.token_ids).numpy()
             turn.ref_logp = one_pass(reference, turn.prompt_ids, turn.token_ids).numpy()
-    for group in groups:
-        assign_advantages(group, method, settings.advantage)
-        assign_credit(group, method)
+    turns = method.weigh(Batch(groups).with_turns(turns), {}, settings.advantage)[0].turns
     for batch in mini_batches(
         [1] * len(turns), update.mini_batch_turns, False, derive_seed(settings.seed, "update", 1)
     ):
         count = sum(len(turns[index].token_ids) for index in batch)
         for turn in (turns[index] for index in batch):
             scores = TokenScores(*one_pass(model, turn.prompt_ids, turn.token_ids), None, None, None)
-            tokens = as_tokens([turn], scores, method, None)
+            tokens = as_tokens([turn], scores, method.needs, None)
             terms = method.terms(tokens, coefficients).values()
             (sum(term.weight * term.values.sum() for term in terms if term.weight) / count).backward()
         norms.append(math.sqrt(sum(float(p.grad.square().sum()) for p in model.parameters())))

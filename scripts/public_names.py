@@ -25,7 +25,9 @@ HANDED_OVER = {
     "craft.lit_module.CraftModule": "trainer_arguments",
     "craft.episode.Group": "task episodes turns topic index",
     "craft.episode.Episode": "task turns reward success score ending feedback figures author answer state",
-    "craft.episode.Turn": "prompt response action valid token_ids advantage trust old_logp teacher_logp",
+    "craft.episode.Turn": "prompt response action valid token_ids",
+    "craft.methods.batch.ScoredTurn": "advantage imitation trust old_logp teacher_logp",
+    "craft.methods.batch.Batch": "groups replayed episodes turns figures rho",
     "craft.envs.base.StepCount": "steps_done steps",
     "craft.envs.webshop.shop.Shop": "search score",
 }

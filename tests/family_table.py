@@ -96,7 +96,9 @@ class Scored(Callback):
         Scored.steps = []
 
     def on_train_batch_end(self, trainer, module, outputs, batch, index):
-        Scored.steps.append([(turn.prompt_ids, turn.token_ids, turn.old_logp) for turn in batch.turns])
+        Scored.steps.append(
+            [(turn.prompt_ids, turn.token_ids, turn.old_logp) for turn in outputs["batch"].turns]
+        )
 
 
 def as_script(file, *arguments, ranks=1):

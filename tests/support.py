@@ -8,6 +8,7 @@ import subprocess
 import sys
 from collections import deque
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import lightning
@@ -114,7 +115,7 @@ def parity(model):
 
 
 class Spy(lightning.Callback):
-    """Keeps each step's starting weights and episodes, and each update's clipped gradient."""
+    """Keeps each step's starting weights, scored episodes and figures, and each clipped gradient."""
 
     def __init__(self, out=None):
         Spy.weights, Spy.batches, Spy.gradients = [], [], []
@@ -123,6 +124,9 @@ class Spy(lightning.Callback):
     def on_train_batch_start(self, trainer, module, batch, index):
         Spy.weights.append({n: whole(p).clone() for n, p in trained_parameters(module.policy).items()})
         Spy.batches.append(batch)
+
+    def on_train_batch_end(self, trainer, module, outputs, batch, index):
+        Spy.batches[-1] = replace(batch, groups=outputs["batch"].groups, metrics=outputs["figures"])
 
     def on_before_optimizer_step(self, trainer, module, optimizer):
         Spy.gradients.append({n: whole(p.grad).cpu().clone() for n, p in trained_parameters(module).items()})

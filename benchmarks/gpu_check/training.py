@@ -9,13 +9,13 @@ from lightning.pytorch.callbacks import Checkpoint
 from torch import Tensor
 
 import craft
-from craft.checking.rehearsal import rehearse
 from craft.cluster.gauge import Gauge
+from craft.commands.checking.rehearsal import rehearse
 from craft.config import compose
 from craft.datamodules.player import Rollouts
-from craft.diagnosis import SAMPLER_GAP
 from craft.files.text import write_text
-from craft.lit_module import CraftModule
+from craft.learning.sampler_gap import WORTH_A_WARNING
+from craft.lit_module import CraftModule, StepOutput
 from craft.planning.estimate import GIB, Workload
 from craft.planning.fit import Capacity, Fit
 from craft.planning.remedies import PHASES
@@ -77,14 +77,16 @@ class _Watch(lightning.Callback):
     def __init__(self) -> None:
         self.states: list[dict[str, Tensor]] = []
         self.gradients: list[Tensor] = []
-        self.batches: list[Rollouts] = []
+        self.steps: list[StepOutput] = []
         self.sampling_seconds = 0.0
         """Of the last update, whose own time they must not count in."""
 
     def on_train_batch_start(self, trainer: lightning.Trainer, module: Any, batch: Rollouts, _: int) -> None:
         self.module: CraftModule = module
         self.states.append(_state(module))
-        self.batches.append(batch)
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, outputs: Any, *_: object) -> None:
+        self.steps.append(outputs)
 
     def on_before_optimizer_step(self, trainer: lightning.Trainer, module: Any, optimizer: object) -> None:
         if torch.cuda.is_initialized():
@@ -101,7 +103,7 @@ class _Watch(lightning.Callback):
 
     def worst(self, value: float) -> float:
         """Of all ranks. It keeps a NaN."""
-        return float(torch.tensor(self.module.scorer.ranks.gather(float(value))).max())
+        return float(torch.tensor(self.module.engine.scorer.ranks.gather(float(value))).max())
 
 
 class _Memory(lightning.Callback):
@@ -117,8 +119,8 @@ class _Memory(lightning.Callback):
         self._gauge.enter("end")
         self._gauge.close()
         workload = Workload.of(module.experiment)
-        self._fit = Fit.choose(workload, Capacity.find(workload.hardware, module.scorer.ranks))
-        self._held = module.scorer.ranks.gather((dict(self._gauge.gpu), dict(self._gauge.ram)))
+        self._fit = Fit.choose(workload, Capacity.find(workload.hardware, module.engine.scorer.ranks))
+        self._held = module.engine.scorer.ranks.gather((dict(self._gauge.gpu), dict(self._gauge.ram)))
 
     def report(self, job: Job) -> None:
         fit, figures = self._fit, {}
@@ -170,7 +172,7 @@ def _plain_adamw(start: Tensor, gradients: list[Tensor]) -> Tensor:
 
 
 def _record_speed(job: Job, watch: _Watch) -> None:
-    metrics, turns = watch.batches[-1].metrics, watch.batches[-1].turns
+    metrics, turns = watch.steps[-1]["figures"], watch.steps[-1]["batch"].turns
     seconds = {
         "sync": metrics["time/sync"],
         "rollout": metrics["time/rollout"],
@@ -184,11 +186,11 @@ def _record_speed(job: Job, watch: _Watch) -> None:
 
 def _leave_first_step(job: Job, watch: _Watch) -> None:
     """For `rivals.gradients`, which computes the same gradient plainly."""
-    batch = watch.batches[0]
+    batch, figures = watch.steps[0]["batch"], watch.steps[0]["figures"]
     turns = [
         (turn.prompt_ids.tolist(), turn.token_ids.tolist(), float(turn.advantage)) for turn in batch.turns
     ]
-    step = {"layers": job.layers, "turns": turns, "norm": float(batch.metrics["update/grad_norm"])}
+    step = {"layers": job.layers, "turns": turns, "norm": float(figures["update/grad_norm"])}
     if job.rank == 0 and not watch.module.experiment.settings.model.lora.rank:
         torch.save(step, job.scratch / f"{job.name}.first_step")
 
@@ -196,12 +198,12 @@ def _leave_first_step(job: Job, watch: _Watch) -> None:
 def straight(job: Job) -> None:
     watch, memory = _Watch(), _Memory()
     _train(job, [watch, memory, _SaveOnce(job, memory)])
-    steps = [batch.metrics for batch in watch.batches]
+    steps = [step["figures"] for step in watch.steps]
     names = ("train/reward", "update/grad_norm", "loss/kl", "sampler/logp_gap", "time/step")
     job.record(steps=[{name: float(step[name]) for name in names if name in step} for step in steps])
     job.require("steps without an update", STEPS - len(watch.gradients), 0)
     job.require("least gradient norm", min(step["update/grad_norm"] for step in steps), above=1e-4)
-    job.require("sampler's mean gap", max(step["sampler/logp_gap"] for step in steps), SAMPLER_GAP)
+    job.require("sampler's mean gap", max(step["sampler/logp_gap"] for step in steps), WORTH_A_WARNING)
     start, end = watch.states[0]["weights"], watch.states[-1]["weights"]
     error = relative_error(end - start, _plain_adamw(start, watch.gradients))
     job.require("error of the updates against plain AdamW", watch.worst(error), _ADAMW_ERROR)
@@ -216,7 +218,7 @@ def straight(job: Job) -> None:
 def resumed(job: Job) -> None:
     _train(job, [watch := _Watch()], "ckpt_path=last", f"steps={SAVED_STEP + 1}")
     saved, update = torch.load(job.folder / f"straight-{job.rank}.pt", weights_only=True)
-    job.require("steps that the resumed run took", len(watch.batches), at_most=1, above=0)
+    job.require("steps that the resumed run took", len(watch.steps), at_most=1, above=0)
     for name, restored in watch.states[0].items():
         job.require(f"error of the restored {name}", watch.worst(relative_error(restored, saved[name])), 0)
     error = watch.worst(relative_error(watch.update_from(0), update))

@@ -42,7 +42,7 @@ def build(
 
     with guarded_exit():
         config, choices = compose_around(overrides, env, method)
-        module, data = training.build(config, choices, env=env, method=method, metrics=metrics)
+        module, data, _ = training.build(config, choices, env=env, method=method, metrics=metrics)
     module.run.overrides = overrides
     module.run.awaits_seed = not (module.run.resumed or names_seed(overrides))
     return module, data

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from operator import attrgetter
 from typing import Any, Literal
 
 import numpy as np
@@ -15,8 +14,8 @@ Message = dict[str, Any]
 ToolSchema = dict[str, Any]
 Hint = str | Sequence[Message]
 """Text, or messages that stand before the task as they are."""
-Author = Literal["student", "hinted", "script"]
-"""Who wrote an episode's replies: the student, the student with a hint, or a column or an expert."""
+Author = Literal["student", "hinted", "script", "replay"]
+"""Who wrote an episode's replies: the student, the student with a hint, a script, or an earlier step."""
 EpisodeEnding = Literal["done", "out_of_turns", "out_of_tokens"]
 
 
@@ -52,21 +51,6 @@ class Task:
     """A task is not trained on if an evaluated task has the same question. By default it is the identity."""
 
 
-@dataclass
-class TeacherScores:
-    """What the teacher was shown in a turn, and what it made of the reply."""
-
-    prompt_ids: TokenIds | None = None
-    """None where it has nothing to be shown."""
-    logp: TokenValues | None = None
-    top: TokenIds | None = None
-    """[tokens, k]: its likeliest tokens."""
-    buckets: TokenValues | None = None
-    """[tokens, k + 1]: its log-probabilities of those, and of all the rest together."""
-    student_buckets: TokenValues | None = None
-    """The student's of the same, at the step's start."""
-
-
 @dataclass(frozen=True)
 class Opening:
     """How one of an agent's sequences began. The prompt ids of all its turns begin with that turn's."""
@@ -94,16 +78,9 @@ class Turn:
     """The reply's token ids. Every per-token array of the turn has one entry for each."""
     sampler_logp: TokenValues
     """NaN where the student did not sample the token under `prompt_ids`."""
-    teacher: TeacherScores = field(default_factory=TeacherScores)
+    teacher_prompt_ids: TokenIds | None = None
+    """The prompt with its hint. None where there is no teacher, or nothing to show it."""
     shortened: bool = False
-    advantage: float = 0.0
-    """The advantage of every token in the reply. `Method.vet` may change it."""
-    old_logp: TokenValues | None = None
-    """The student's log-probability of each token at the start of the step, once the turn is scored."""
-    ref_logp: TokenValues | None = None
-    credit: TokenValues | None = None
-    trust: float = 1.0
-    """The turn's weight in distillation, which `Method.vet` may change. It is 0 without a hint."""
     observation: str = ""
     """The environment's text that the reply answered."""
     reward: float = 0.0
@@ -114,14 +91,6 @@ class Turn:
     """The reply as a message, with its tool calls parsed."""
     opening: Opening | None = None
     """Only where the turn answers an agent's call."""
-
-    # The names by which users' methods and callbacks read the teacher's scores.
-    teacher_prompt_ids = property(attrgetter("teacher.prompt_ids"))
-    teacher_logp = property(attrgetter("teacher.logp"))
-    """The teacher's log-probability of each token, or None if the method has no teacher."""
-    teacher_top = property(attrgetter("teacher.top"))
-    teacher_buckets = property(attrgetter("teacher.buckets"))
-    old_buckets = property(attrgetter("teacher.student_buckets"))
 
 
 @dataclass
@@ -201,4 +170,5 @@ class Group:
 
         Its later ones are mostly on tasks that it has just solved, so a mean over all would flatter it.
         """
-        return [e for e in self.episodes[: (len(self.episodes) + 1) // 2] if e.author == "student"]
+        played = [episode for episode in self.episodes if episode.author != "script"]
+        return [episode for episode in played[: (len(played) + 1) // 2] if episode.author == "student"]

@@ -26,15 +26,14 @@ from craft.policy.adapter import Adapter, open_model
 from craft.policy.families import usable_context, why_no_sharing
 from craft.policy.lora import check_targets
 from craft.policy.source import ModelSource
+from craft.rollout.hints import Hints
 from craft.rollout.limits import limits_for, spare_tokens
 from craft.rollout.prompts import PastTurn, Prompter
+from craft.rollout.scripts import Scripts
 from craft.rollout.skills import Skills
 from craft.runs.evaluations import digest_of
 from craft.samplers import Sampler
 from craft.samplers.choice import choose_sampler, why_slow
-from craft.teacher import Teacher
-from craft.teacher.hints import Hints
-from craft.teacher.scripts import Scripts
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +58,7 @@ class Experiment:
         self.check_machine()
         for caveat in self.env.caveats():  # Before a download that another choice would make needless.
             log.warning(caveat)
-        for part in ("train_tasks", "val_tasks", "max_prompt_tokens", "teacher", "scripts"):
+        for part in ("train_tasks", "val_tasks", "max_prompt_tokens", "teacher_source", "scripts"):
             getattr(self, part)
         if self.settings.model.share_prefixes and (reason := why_no_sharing(self.source.config)):
             log.warning("Prefixes are not shared with this model, so steps are slower: %s.", reason)
@@ -71,9 +70,9 @@ class Experiment:
         return self
 
     def require_teachers_weights(self, download: bool) -> None:
-        if self.teacher and self.teacher.source:
+        if self.teacher_source:
             with _as_the_teachers():
-                self.teacher.source.require_weights(download)
+                self.teacher_source.require_weights(download)
 
     @property
     def plays_ahead(self) -> bool:
@@ -141,7 +140,7 @@ class Experiment:
 
     def fit_limits(self) -> None:
         """To the prepared environment, where the config leaves them open."""
-        hinted = self._asks_teacher or self.skills is not None
+        hinted = self.has_teacher or self.skills is not None
         self.override(limits_for(self.config, self.env, lambda: self.source.config, hinted))
 
     @cached_property
@@ -170,8 +169,8 @@ class Experiment:
     @cached_property
     def skills(self) -> Skills | None:
         settings = self.settings
-        hinted = self._asks_teacher and settings.teacher.hint == "skills"
-        if not (hinted or settings.evaluation.with_skills or self.method.skills_in_prompt):
+        hinted = self.has_teacher and settings.teacher.hint == "skills"
+        if not (hinted or settings.evaluation.with_skills or self.method.collection.skills_in_prompt):
             return None
         if settings.skills.path is None:
             raise CraftError(
@@ -230,7 +229,7 @@ class Experiment:
         added = [prompter.with_hint(prompt, text).hint_tokens for text in texts]
         if self.hints.come_from_play:  # They are cut at prompt.max_tokens.
             added.append(prompter.with_hint(prompt, "-").hint_tokens + prompter.max_tokens)
-        if self._asks_teacher and (own := self.hints.most_tokens(self.train_tasks)) is not None:
+        if self.has_teacher and (own := self.hints.most_tokens(self.train_tasks)) is not None:
             added.append(own)
         if added and self.settings.prompt.hint_place == "earlier_turn" and not task.messages:
             added.append(max(added) + prompter.max_tokens)  # Any turn's prompt may stand twice.
@@ -247,28 +246,28 @@ class Experiment:
         return spare_tokens(self.settings, self.source.config, self.max_tokens)
 
     @property
-    def _asks_teacher(self) -> bool:
-        return self.trains and (self.method.needs_teacher or self.method.other_author == "hinted")
+    def has_teacher(self) -> bool:
+        return self.trains and (self.method.needs.teacher or bool(self.method.collection.hinting))
 
     @cached_property
-    def teacher(self) -> Teacher | None:
-        if not self._asks_teacher:
+    def teacher_source(self) -> ModelSource | None:
+        """The other model of `teacher=model`."""
+        if not self.has_teacher:
             return None
         settings = self.settings.teacher
-        if not self.method.needs_teacher and (settings.weights != "self" or settings.hint == "none"):
+        if not self.method.needs.teacher and (settings.weights != "self" or settings.hint == "none"):
             raise CraftError(
                 f"{type(self.method).__name__} lets the student itself play with the hint. "
                 "It needs teacher=self, and a teacher.hint other than none."
             )
-        return Teacher(settings, self.hints, self.source, self._open_teacher())
+        return self._open_teacher()
 
     @cached_property
     def scripts(self) -> Scripts | None:
-        if not (self.trains and self.method.other_author == "script"):
+        if not (self.trains and (script := self.method.collection.script)):
             return None
-        column = getattr(self.method, "column", self.settings.teacher.hint_column)
         limit = self.settings.rollout.max_response_tokens
-        scripts = Scripts(column, self.env, self.prompter, self.source.end_ids, limit)
+        scripts = Scripts(script.column, self.env, self.prompter, self.source.end_ids, limit)
         scripts.check(self.train_tasks)
         return scripts
 
@@ -292,9 +291,9 @@ class Experiment:
     @property
     def keeps_initial_weights(self) -> bool:
         """As a second model. With LoRA they are the policy, with its adapters as they began."""
-        teaches = self._asks_teacher and self.settings.teacher.weights == "frozen"
+        teaches = self.has_teacher and self.settings.teacher.weights == "frozen"
         return (
-            teaches or (self.trains and self.method.needs_reference)
+            teaches or (self.trains and self.method.needs.reference)
         ) and not self.settings.model.lora.rank
 
     def description(self) -> dict[str, Any]:
@@ -303,8 +302,8 @@ class Experiment:
         resolved: Any = OmegaConf.to_container(self.config, resolve=True)
         resolved["sampler"] = self.sampler_node
         resolved["model"]["revision"] = commit
-        if self.teacher and self.teacher.source:
-            resolved["teacher"]["revision"] = self.teacher.source.commit
+        if self.teacher_source:
+            resolved["teacher"]["revision"] = self.teacher_source.commit
         resolved["update"]["lr"] = self.settings.update.lr
         resolved["method"] = self._method_node
         found = {"facts": self.env.facts(), "caveats": self.env.caveats(), TASKS: self._evaluated_tasks}
@@ -337,6 +336,14 @@ class Experiment:
             TASK_DATA: self.env.digests() or described,
         }
 
+    def _teacher_identity(self, stored_fingerprint: object) -> dict[str, object]:
+        """Where another model lies does not matter, and what it is does."""
+        teacher, source = self.settings.teacher, self.teacher_source
+        unread = {"revision"} if teacher.hint == "column" else {"revision", "hint_column"}
+        return teacher.model_dump(exclude=unread) | {
+            "path": source and source.fingerprint(stored_fingerprint)
+        }
+
     def identity(self, stored: Mapping[str, Any]) -> dict[str, object]:
         """What must stay the same for a resumed run to be the same run. `stored` is from its checkpoint."""
         before = flatten(stored.get("identity", {}))
@@ -344,7 +351,7 @@ class Experiment:
         settings, lora = self.settings, self.settings.model.lora
         began = {"adapter": self.adapter.fingerprint()} if self.adapter else {}
         return {
-            "teacher": self.teacher.identity(before.get("teacher.path")) if self.teacher else {},
+            "teacher": self._teacher_identity(before.get("teacher.path")) if self.has_teacher else {},
             "model": {"weights": weights, "lora": dict(lora) if lora.rank else {"rank": 0}, **began},
             "method": self._method_node,
             "seed": settings.seed,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import lightning
 from lightning.pytorch.callbacks import Checkpoint
@@ -11,19 +11,27 @@ from torchmetrics import Metric
 
 from craft.callbacks.attachments import Attachments
 from craft.callbacks.checkpoints import Checkpoints
+from craft.callbacks.findings import Findings
 from craft.callbacks.timing import why_stopped
 from craft.datamodules.rollouts import RolloutDataModule
-from craft.diagnosis import before_training
 from craft.envs import Environment
 from craft.errors import CraftError, printable
 from craft.experiment import Experiment
 from craft.files.secrets import conceal
-from craft.findings import FILE_NAME
+from craft.learning.diagnosis import before_training
+from craft.learning.engine import Engine
 from craft.lit_module import CraftModule
 from craft.methods import Method
 from craft.planning.memory import fit_to_machine
 from craft.report.headline import HEADLINES, SCORE, SUCCESS
+from craft.runs.findings import FILE_NAME
 from craft.runs.folder import RunFolder
+
+
+class Built(NamedTuple):
+    module: CraftModule
+    data: RolloutDataModule
+    attachments: Attachments
 
 
 def build(
@@ -34,7 +42,7 @@ def build(
     method: Method | None = None,
     metrics: Mapping[str, Metric] | None = None,
     resumes_later: bool = True,
-) -> tuple[CraftModule, RolloutDataModule]:
+) -> Built:
     """`choices` names the option taken in each config group. `fit` may yet be given a `ckpt_path`."""
     kinds = [(env, Environment), (method, Method), *((metric, Metric) for metric in (metrics or {}).values())]
     for given, kind in (*kinds, *((callback, lightning.Callback) for callback in callbacks)):
@@ -55,14 +63,15 @@ def build(
     if not resumes_later:  # Or else the Trainer decides the steps.
         run.check_steps()
     attachments.findings.add(before_training(experiment))
-    module = CraftModule(experiment, run, attachments)
-    return module, RolloutDataModule(module.player)
+    engine = Engine(experiment)
+    data = RolloutDataModule(engine.player, engine.state, engine.ahead)
+    return Built(CraftModule(engine, run, attachments.meet), data, attachments)
 
 
 @contextmanager
-def trainer_for(module: CraftModule, **changes: Any) -> Iterator[lightning.Trainer]:
+def trainer_for(module: CraftModule, attachments: Attachments, **changes: Any) -> Iterator[lightning.Trainer]:
     """The Trainer that the config describes. The module cannot run again afterwards."""
-    callbacks = list(module.attachments.callbacks.values())
+    callbacks = list(attachments.callbacks.values())
     own: dict[str, Any] = {
         "default_root_dir": module.run.path,
         "callbacks": callbacks,
@@ -83,8 +92,8 @@ def train(
     callbacks: Sequence[lightning.Callback] = (),
     **objects: Any,
 ) -> CraftModule:
-    module, data = build(config, choices, callbacks, **objects, resumes_later=False)
-    with trainer_for(module) as trainer:
+    module, data, attachments = build(config, choices, callbacks, **objects, resumes_later=False)
+    with trainer_for(module, attachments) as trainer:
         trainer.fit(module, data, ckpt_path=module.run.resume_from)
     if trainer.is_global_zero:
         print(summary(module))
@@ -97,11 +106,12 @@ def summary(module: CraftModule) -> str:
     if module.step < settings.steps:
         why = why_stopped(module.trainer, run.last_checkpoint)
         lines = [f"\nStopped after step {module.step} of {settings.steps}. {why}"]
-    steps = sorted(module.evaluations)
-    savers = [saver for saver in module.attachments.callbacks.values() if isinstance(saver, Checkpoints)]
+    steps = sorted(module.state.evaluations)
+    callbacks = module.trainer.callbacks  # type: ignore[attr-defined]
+    savers = [saver for saver in callbacks if isinstance(saver, Checkpoints)]
     best = [saver.best_step for saver in savers if saver.best_step is not None][:1]
     for step in sorted({*steps[:1], *best, *steps[-1:]}):
-        figures = module.evaluations[step]
+        figures = module.state.evaluations[step]
         parts = {
             figure: f"{figure.label} {figure.show(figures[figure.metric])}"
             for figure in (HEADLINES[settings.evaluation.headline], SUCCESS, SCORE)
@@ -115,7 +125,7 @@ def summary(module: CraftModule) -> str:
             f"  {f'after step {step}' if step else 'before training':<17}{'  '.join(parts.values())}"
         )
     lines += map(printable, run.config.get("caveats", []))
-    if found := module.attachments.findings.found:
+    if found := [finding for own in callbacks if isinstance(own, Findings) for finding in own.found]:
         lines.append(
             f"Warnings: {len(found)}. They stand at the top of the report, and in {run.path / FILE_NAME}."
         )

@@ -13,7 +13,7 @@ import pytest
 import torch
 from support import ROOT
 
-from craft import lit_module
+from craft.learning import resuming
 from craft.policy import spans
 
 
@@ -139,14 +139,14 @@ def test_a_kernel_that_sees_one_token_too_far_fails(job, module, monkeypatch):
 def test_a_resume_that_loses_its_moments_fails(job, module, monkeypatch):
     module("training").straight(job)
     assert not missed(job)
-    lay_out = lit_module.lay_out_moments
+    lay_out = resuming.lay_out_moments
 
     def forgetting(checkpoint, policy):
         lay_out(checkpoint, policy)
         for moments in checkpoint["optimizer_states"][0]["state"].values():
             moments["exp_avg"].zero_()
 
-    monkeypatch.setattr(lit_module, "lay_out_moments", forgetting)
+    monkeypatch.setattr(resuming, "lay_out_moments", forgetting)
     module("training").resumed(job)
     assert missed(job) == {"error of the restored moments", "error of the resumed update"}
     checks = json.loads((job.folder / "record.json").read_text())["checks"]

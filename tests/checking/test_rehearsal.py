@@ -6,13 +6,14 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from dataclasses import replace
 
 import pytest
 import requests
 import torch
 from support import free_port, metrics, run
 
-from craft.checking.rehearsal import rehearse
+from craft.commands.checking.rehearsal import rehearse
 from craft.config import compose
 from craft.errors import CraftError
 from craft.lit_module import CraftModule
@@ -49,9 +50,13 @@ def assert_rehearsed(output, folder):
 
 def test_it_runs_the_worst_case_and_leaves_nothing(craft, quick, tmp_path, monkeypatch):
     batches, step = [], CraftModule.training_step
-    monkeypatch.setattr(
-        CraftModule, "training_step", lambda self, batch: step(self, batches.append(batch) or batch)
-    )
+
+    def kept(module, batch):
+        outputs = step(module, batch)
+        batches.append(replace(batch, metrics=outputs["figures"]))
+        return outputs
+
+    monkeypatch.setattr(CraftModule, "training_step", kept)
     monkeypatch.chdir(tmp_path)
     output = craft("check", "--rehearse", *quick, *SMALL)
     assert_rehearsed(output, tmp_path)

@@ -13,6 +13,7 @@ from support import ROOT, checkpoint, metrics, parity, records, run, same_weight
 import craft
 from craft.episode import Author
 from craft.errors import RunStopped
+from craft.methods import Collection
 from craft.methods.guided import Guided
 from craft.methods.settings import checked
 
@@ -114,12 +115,16 @@ def test_a_resume_may_switch_it_off_and_on(ahead, straight, tmp_path):
     assert all(rows[step]["sampler/logp_gap_max"] < 1e-4 for step in (4, 5))
 
 
-@checked
-class Counting(Guided):
-    """A group has two more episodes than the steps that its memory has seen."""
+class Growing(Collection):
+    """A group has two more episodes than the steps that the memory has seen."""
 
     def authors(self, group, round, size, memory) -> list[Author]:
         return [] if round else ["student"] * (2 + memory.get("steps", 0))
+
+
+@checked
+class Counting(Guided):
+    collection = Growing()
 
     def vet(self, groups, memory):
         memory["steps"] = memory.get("steps", 0) + 1

@@ -80,5 +80,5 @@ def test_muon_steps_along_the_gradient_with_its_singular_values_near_one(shape):
 @pytest.mark.slow
 def test_the_demo_learns(tmp_path):
     module = run(tmp_path, "evaluation.every=0", "evaluation.with_skills=false")
-    before, after = (figures["val/success"] for figures in module.evaluations.values())
+    before, after = (figures["val/success"] for figures in module.state.evaluations.values())
     assert after > before + 0.2

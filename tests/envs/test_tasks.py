@@ -12,7 +12,7 @@ from craft.envs.tasks import read_split
 from craft.episode import Episode
 from craft.errors import CraftError
 from craft.experiment import Experiment
-from craft.metrics import evaluation_metrics
+from craft.learning.metrics import evaluation_metrics
 
 
 def reward(completions):

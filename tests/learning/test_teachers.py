@@ -82,7 +82,7 @@ def test_a_frozen_teacher_is_the_reference_and_with_adapters_the_base(quick, tin
         module = run(
             tmp_path / str(lora), *quick, *BRIEF, *chosen, f"model.lora.rank={lora}", "steps=2", spy()
         )
-        with module.experiment.teacher.weights() as teacher, module.models.reference() as reference:
+        with module.engine.models.teacher() as teacher, module.engine.models.reference() as reference:
             assert teacher is reference and (teacher is module.policy) == bool(lora)
         turn = Spy.batches[1].turns[0]
         base = plain_logp(AutoModelForCausalLM.from_pretrained(tiny_model()), turn.prompt_ids, turn.token_ids)

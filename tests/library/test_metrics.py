@@ -12,7 +12,7 @@ from support import Counts, metrics, records, run
 
 from craft.episode import Episode, Task
 from craft.errors import CraftError
-from craft.metrics import evaluation_metrics, with_users_metrics
+from craft.learning.metrics import evaluation_metrics, with_users_metrics
 
 
 def episodes_of(outcomes):

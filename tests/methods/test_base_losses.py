@@ -128,7 +128,7 @@ def test_dapo_replaces_groups_whose_scores_are_equal(quick, tmp_path):
 
 def test_a_base_combines_with_a_teachers_term():
     method, settings = chosen("distill", "base=dr_grpo")
-    assert method.teacher_top_k and not method.base.divide_by_std
+    assert method.needs.top_k and not method.base.divide_by_std
     assert settings.update.aggregation == "fixed_length"
 
 

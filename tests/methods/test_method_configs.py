@@ -29,7 +29,12 @@ DECLARED = {
 def test_what_each_method_asks_of_the_trainer(build, at_step, tokens, name):
     method = build(name)
     controlled = method.control_law is not None
-    assert (method.needs_teacher, method.rivals, method.skills_in_prompt, controlled) == DECLARED[name]
+    assert (
+        method.needs.teacher,
+        method.needs.rivals,
+        method.collection.skills_in_prompt,
+        controlled,
+    ) == DECLARED[name]
     assert method.needs_reference
     free = build(name, kl_weight=0)
     assert free.needs_reference == controlled
@@ -37,7 +42,7 @@ def test_what_each_method_asks_of_the_trainer(build, at_step, tokens, name):
         tokens,
         ref=tokens.ref if free.needs_reference else None,
         teacher=tokens.teacher if free.needs_teacher else None,
-        rival=tokens.rival if free.rivals else None,
+        rival=tokens.rival if free.needs.rivals else None,
     )
     assert ("loss/kl" in free.terms(given, at_step(free))) == controlled
 

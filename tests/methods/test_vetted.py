@@ -8,7 +8,8 @@ import pytest
 import torch
 from support import ROOT, Spy, metrics, run, spy
 
-from craft.episode import Episode, Group, Task, Turn
+from craft.episode import Episode, Group, Task
+from craft.methods.batch import ScoredTurn
 from craft.methods.vetted import Vetted
 from craft.objectives.evidence import Evidence, agreement, preference
 
@@ -45,9 +46,9 @@ def coin_group(kind, wins, likes):
         won, turns = number < wins, []
         for like in likes:
             ids = np.array([0 if won else 1], np.int32)
-            turn = Turn("", "", "", True, ids, ids, np.zeros(1), advantage=won - wins / 8)
-            turn.teacher.top, turn.teacher.student_buckets = np.zeros((1, 1), np.int32), np.log([[0.5, 0.5]])
-            turn.teacher.buckets = np.log([[like, 1 - like]])
+            turn = ScoredTurn("", "", "", True, ids, ids, np.zeros(1), advantage=won - wins / 8)
+            turn.teacher_top, turn.old_buckets = np.zeros((1, 1), np.int32), np.log([[0.5, 0.5]])
+            turn.teacher_buckets = np.log([[like, 1 - like]])
             turns.append(turn)
         episodes.append(Episode(task, turns, float(won), won))
     return Group(0, task, episodes)

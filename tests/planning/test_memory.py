@@ -118,9 +118,9 @@ def test_the_estimate_has_all_the_weights_that_a_run_holds(teacher, lora, quick,
     models = Models(experiment, torch.device("cpu"), None, MemoryPlan("none", USABLE, 8192, ()))
     held = {
         *models.policy.parameters(),
-        *(average.state_dict(True).values() if (average := experiment.teacher.average) else ()),
+        *(average.state_dict(True).values() if (average := models.average) else ()),
     }
-    with experiment.teacher.weights() as found:
+    with models.teacher() as found:
         held |= {*found.parameters()}
     if experiment.method.needs_reference:
         with models.reference() as found:

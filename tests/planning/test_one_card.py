@@ -18,12 +18,12 @@ import craft as library
 from craft.config import compose
 from craft.errors import CraftError
 from craft.experiment import Experiment
+from craft.learning.trainer_settings import _take_hardware
 from craft.planning.estimate import GIB
 from craft.planning.memory import plan_memory
 from craft.policy.source import ModelSource
 from craft.samplers.transformers import TransformersSampler
 from craft.samplers.vllm import VllmSampler
-from craft.trainer_settings import _take_hardware
 
 KEYS = ("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads", "num_key_value_heads")
 # Qwen2.5's and Qwen3-8B's published sizes, and whether the output layer is the embedding.

@@ -61,7 +61,7 @@ def test_the_adapter_is_the_first_policy_and_stays_the_reference_and_the_frozen_
     began = by_peft(tiny_model(), adapter)
     assert first.sampler_logp == pytest.approx(logp(began, first), abs=1e-4)
     assert second.ref_logp == pytest.approx(logp(began, second), abs=1e-4)
-    assert second.teacher.logp == pytest.approx(logp(began, second, second.teacher.prompt_ids), abs=1e-4)
+    assert second.teacher_logp == pytest.approx(logp(began, second, second.teacher_prompt_ids), abs=1e-4)
     assert second.old_logp != pytest.approx(second.ref_logp, abs=1e-2)
     with began.disable_adapter():
         assert second.ref_logp != pytest.approx(logp(began, second), abs=1e-2)

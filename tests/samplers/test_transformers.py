@@ -8,10 +8,10 @@ from ragged_turns import DEVICES, load
 from support import plain_logp, run
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from craft import resuming
 from craft.cluster.ranks import Ranks
 from craft.config.settings import ModelSettings
 from craft.errors import RunStopped
+from craft.learning import resuming
 from craft.policy import head
 from craft.policy.head import ScoreRequest
 from craft.policy.model import Pair
@@ -147,4 +147,4 @@ def test_no_checkpoint_is_gathered_while_the_sampler_is_awake(stopped, quick, tm
             run(tmp_path, *settings, f"+callbacks.stop._target_={__name__}.StopInRollout")
     else:
         run(tmp_path, *settings)
-    assert awake == [False]
+    assert awake and not any(awake)

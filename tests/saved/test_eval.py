@@ -9,10 +9,10 @@ from omegaconf import OmegaConf
 from support import metrics, parity, run
 
 import craft as package
+from craft.commands.saved.run import SavedRun
 from craft.config import read_settings
 from craft.errors import CraftError
 from craft.runs.stored_config import Inert
-from craft.saved.run import SavedRun
 
 OWN_ENV = "env._target_=support.Parity"
 

@@ -8,8 +8,8 @@ from family_table import FAMILIES
 from support import make_model
 from transformers import AutoConfig, GenerationConfig
 
+from craft.commands.saved.model_config import complete_config, write_generation_config
 from craft.policy.source import ModelSource
-from craft.saved.model_config import complete_config, write_generation_config
 
 YARN = {"rope_type": "yarn", "factor": 4.0, "original_max_position_embeddings": 4096}
 LINEAR = {"rope_type": "linear", "factor": 8.0}

@@ -72,10 +72,10 @@ def test_a_hinted_episode_is_played_with_the_hint_and_trained_without(quick, tin
     hinted = [turn for episode in Spy.batches[0].written_by("hinted") for turn in episode.turns]
     assert hinted
     for turn in hinted:
-        shown, trained = (tokenizer.decode(ids) for ids in (turn.teacher.prompt_ids, turn.prompt_ids))
+        shown, trained = (tokenizer.decode(ids) for ids in (turn.teacher_prompt_ids, turn.prompt_ids))
         assert "Advice" in shown and "Advice" not in trained + turn.prompt
         assert shown.endswith(trained.removeprefix("<|im_start|>user\n"))
-        assert plain_logp(model, turn.teacher.prompt_ids, turn.token_ids, 0.001)[0].min() > -8
+        assert plain_logp(model, turn.teacher_prompt_ids, turn.token_ids, 0.001)[0].min() > -8
 
 
 def group_with(*rewards, author="student"):
@@ -84,18 +84,17 @@ def group_with(*rewards, author="student"):
 
 
 def test_hints_are_spent_where_they_pay():
-    method = Guided()
+    parts = Guided().collection
 
     def second_half(memory, *rewards):
-        assert method.authors(group_with(), 0, 4, memory) == ["student"] * 2
-        assert not method.authors(group_with(*rewards), 2, 4, memory)
-        return method.authors(group_with(*rewards), 1, 4, memory)
+        assert parts.authors(group_with(), 0, 4, memory) == ["student"] * 2
+        assert not parts.authors(group_with(*rewards), 2, 4, memory)
+        return parts.authors(group_with(*rewards), 1, 4, memory)
 
     def after(student, hinted):
         group = group_with(*student)
         group.episodes += group_with(*hinted, author="hinted").episodes
-        method.vet([group], memory := {})
-        return memory
+        return parts.remember([group], {})
 
     assert second_half({}, 0, 0) == second_half({}, 0, 1) == ["hinted"] * 2
     assert second_half({}, 1, 1) == ["student"] * 2, "the student has caught up"
@@ -105,7 +104,7 @@ def test_hints_are_spent_where_they_pay():
     useless = after([0, 1] * 4, [0] * 8)
     assert second_half(useless, 0, 0) == ["student"] * 2
     for _ in range(4):
-        method.vet([group_with(0, 1, 0, 1)], useless)
+        useless = parts.remember([group_with(0, 1, 0, 1)], useless)
     assert second_half(useless, 0, 0) == ["hinted"] * 2, "old evidence lapses"
 
 
@@ -113,8 +112,8 @@ def test_the_students_figures_leave_out_its_extra_episodes_on_tasks_that_it_solv
     solved, unsolved = group_with(1, 1, 1, 1), group_with(0, 0)
     unsolved.episodes += group_with(1, 1, author="hinted").episodes
     batch = Rollouts([solved], unused_groups=[unsolved])
-    assert [e.reward for e in batch.measured("student", Guided())] == [1, 1, 0, 0]
-    Guided().vet([solved, unsolved], memory := {})
+    assert [e.reward for e in batch.measured("student", Guided().collection)] == [1, 1, 0, 0]
+    memory = Guided().collection.remember([solved, unsolved], {})
     assert memory["rewards"]["k"] == {"student": [2, 4], "hinted": [2, 2]}
 
 
@@ -134,14 +133,14 @@ def test_a_rare_success_is_learned_again_also_after_a_stop_in_mid_step(tiny_mode
     mixed = [g for g in Spy.batches[0].groups if len({e.success for e in g.episodes}) == 2]
     again = [next(e for e in group.episodes if e.success).turns[0] for group in mixed]
     with monkeypatch.context() as patch, pytest.raises(CraftError, match="Told to stop"):
-        patch.setattr("craft.lit_module.score_turns", stop)
+        patch.setattr("craft.lit_module.update", stop)
         craft.train(*settings, "steps=3", "ckpt_path=last", env=task)
     craft.train(*settings, "steps=3", "ckpt_path=last", env=task)
 
     model, (batch,) = AutoModelForCausalLM.from_pretrained(tiny_model()), Spy.batches
     for parameter, trained in zip(model.parameters(), Spy.weights[0].values(), strict=True):
         parameter.data = trained
-    weighted = [(t.advantage, t) for e in batch.written_by("hinted") for t in e.turns] + [
+    weighted = [(t.imitation, t) for e in batch.written_by("hinted") for t in e.turns] + [
         (1, t) for t in again
     ]
     loss = -sum(weight * plain_logp(model, t.prompt_ids, t.token_ids)[0].sum() for weight, t in weighted)

@@ -10,10 +10,10 @@ from transformers import AutoTokenizer
 
 import craft
 from craft.config import compose
-from craft.diagnosis import Signs, during_training
 from craft.envs import Observation, Prompts
 from craft.experiment import Experiment
-from craft.teacher.scripts import Scripts
+from craft.learning.diagnosis import Signs, during_training
+from craft.rollout.scripts import Scripts
 
 BRIEF = ["steps=1", "evaluation.before_training=false", "callbacks.report=null", "callbacks.checkpoints=null"]
 BRIEF += ["rollout.group_size=2", "rollout.max_response_tokens=2", "rollout.tasks_per_step=2", spy()]
@@ -34,7 +34,7 @@ def taught(tiny_model, tmp_path):
         craft.train(*BRIEF, f"model.path={tiny_model()}", f"run_dir={tmp_path}", *overrides, env=env)
         turns = [(episode, turn) for episode in Spy.batches[0].episodes for turn in episode.turns]
         assert not any("secret" in tokenizer.decode(turn.prompt_ids) for _, turn in turns)
-        shown = (turn.teacher.prompt_ids for _, turn in turns)
+        shown = (turn.teacher_prompt_ids for _, turn in turns)
         return [
             (e, ids if ids is None else tokenizer.decode(ids))
             for (e, _), ids in zip(turns, shown, strict=True)

@@ -78,7 +78,7 @@ def scripted(tmp_path, monkeypatch):
         (model / "chat_template.jinja").write_text(template)
         tokenizer = AutoTokenizer.from_pretrained(model)
         script = [tokenizer.encode(f"{reply}<|im_end|>") for reply in replies]
-        monkeypatch.setattr("craft.datamodules.rollouts.Job", partial(Job, script=script))
+        monkeypatch.setattr("craft.datamodules.collecting.Job", partial(Job, script=script))
         return [f"model.path={model}", "evaluation.before_training=false", "evaluation.max_tasks=1"]
 
     return overrides
@@ -105,7 +105,7 @@ def test_a_hint_column(example, scripted):
     assert [episode.get("author") for episode in records(folder, 1)] == [None, "hinted"]
     own, hinted = (episode.turns[0] for episode in Spy.batches[0].episodes)
     decode = AutoTokenizer.from_pretrained("model").decode
-    assert "70 + 14 = 84" in decode(hinted.teacher.prompt_ids)
+    assert "70 + 14 = 84" in decode(hinted.teacher_prompt_ids)
     assert "84" not in decode(own.prompt_ids) + decode(hinted.prompt_ids)
 
 

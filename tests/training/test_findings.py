@@ -9,10 +9,10 @@ from support import Parity, metrics, records
 
 import craft
 from craft.config import compose
-from craft.diagnosis import before_training
 from craft.envs import Action, Observation, Prompts, Task
 from craft.errors import CraftError
 from craft.experiment import Experiment
+from craft.learning.diagnosis import before_training
 
 ROWS = [{"prompt": f"go to shelf {number}", "answer": "1"} for number in range(8)]
 SMALL = ["steps=5", "rollout.tasks_per_step=2", "rollout.group_size=2", "rollout.max_response_tokens=2"]

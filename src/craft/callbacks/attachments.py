@@ -13,9 +13,10 @@ from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ModelCheckpoi
 from lightning.pytorch.loggers import Logger, WandbLogger
 
 from craft.callbacks.checkpoints import Checkpoints
+from craft.callbacks.controller import PhaseController
 from craft.callbacks.findings import Findings
 from craft.callbacks.guard import Guard
-from craft.callbacks.memory_advice import AdviseOnMemory
+from craft.callbacks.lifecycle import Lifecycle
 from craft.callbacks.outcomes import TaskOutcomes
 from craft.callbacks.progress import Progress
 from craft.callbacks.signals import StopOnSignal
@@ -24,6 +25,8 @@ from craft.config.composing import instantiate_all
 from craft.config.settings import Node, Settings
 from craft.errors import CraftError
 from craft.files.secrets import conceal
+from craft.learning.trainer_settings import adopt
+from craft.lit_module import CraftModule
 from craft.runs.folder import RunFolder, kept_name
 
 
@@ -36,6 +39,7 @@ class Attachments:
 
     def __init__(self, settings: Settings, run: RunFolder, given: Sequence[Callback] = ()) -> None:
         self._run, self.findings = run, Findings()
+        self._controller: PhaseController | None = None
         self._mark = uuid.uuid4().hex
         self.callbacks = named = instantiate_all("callbacks", settings.callbacks, Callback) | _named(given)
         nodes = {name: node and _with_run_id(node, run) for name, node in settings.logger.items()}
@@ -66,7 +70,16 @@ class Attachments:
             if remembers and vars(callback).setdefault("craft_run", self._mark) != self._mark:
                 raise CraftError(f"This {type(callback).__name__} has served another run. Make a new one.")
 
-    def attach(self, trainer: Trainer, first: Sequence[Callback]) -> None:
+    def meet(self, module: CraftModule) -> None:
+        """Before each fit and validate."""
+        is_new = self._run.logger not in module.trainer.loggers
+        adopt(module.trainer, module.experiment, is_new)
+        if self._controller is None and (law := module.experiment.method.control_law):
+            self._controller = PhaseController(law)
+        if is_new:
+            self._attach(module.trainer)
+
+    def _attach(self, trainer: Trainer) -> None:
         """Checkpoints and the progress bar are the Trainer's own affair, so they are not added."""
         given: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
         if any(isinstance(callback, CallbackTiming) for callback in given):
@@ -89,7 +102,8 @@ class Attachments:
                 checkpoints.keep_best = False
         others = [callback for callback in named.values() if callback not in own]
         others.sort(key=lambda callback: isinstance(callback, Checkpoint))
-        always = [Guard(), StopOnSignal(), *first, TaskOutcomes(), AdviseOnMemory(), self.findings]
+        always = [Guard(), Lifecycle(self.findings), StopOnSignal(), TaskOutcomes(), self.findings]
+        always += filter(None, [self._controller])
         trainer.callbacks = [*always, *others, CallbackTiming(named, own), *own]  # type: ignore[attr-defined]
         self._run.logger.save_dir = trainer.default_root_dir
         trainer.loggers = [*trainer.loggers, self._run.logger, *self.loggers]

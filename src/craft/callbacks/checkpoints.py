@@ -2,22 +2,20 @@
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lightning import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from pydantic import NonNegativeInt, PositiveInt, validate_call
 
 from craft.errors import CraftError, RunStopped
+from craft.lit_module import CraftModule
 from craft.report.headline import HEADLINES
 from craft.runs.checkpoint import read_checkpoint
 from craft.runs.folder import kept_name, link_or_copy
 
-if TYPE_CHECKING:
-    from craft.lit_module import CraftModule
 
-
-def _best_of_this_run(path: Path, module: "CraftModule") -> dict[str, Any] | None:
+def _best_of_this_run(path: Path, module: CraftModule) -> dict[str, Any] | None:
     """The checkpoint, if it holds the weights of one of the module's own evaluations."""
     if not path.is_file():
         return None
@@ -28,11 +26,11 @@ def _best_of_this_run(path: Path, module: "CraftModule") -> dict[str, Any] | Non
     step = checkpoint["global_step"]
     figures = checkpoint["craft"].get("evaluations", {}).get(step)
     # As text, since a NaN equals nothing.
-    return checkpoint if figures and repr(figures) == repr(module.evaluations.get(step)) else None
+    return checkpoint if figures and repr(figures) == repr(module.state.evaluations.get(step)) else None
 
 
-def _headline(module: "CraftModule", step: int) -> float:
-    figures = module.evaluations[step]
+def _headline(module: CraftModule, step: int) -> float:
+    figures = module.state.evaluations[step]
     value = figures[HEADLINES[module.experiment.settings.evaluation.headline].among(figures).metric]
     return -math.inf if math.isnan(value) else value
 
@@ -67,13 +65,13 @@ class Checkpoints(Checkpoint):
         self._has_looked = False
         self._saved: tuple[int, int | None] | None = None
 
-    def setup(self, trainer: Trainer, pl_module: "CraftModule", stage: str) -> None:
+    def setup(self, trainer: Trainer, pl_module: CraftModule, stage: str) -> None:
         self.due, self._saved, self._has_looked = False, None, False
 
-    def on_train_start(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: CraftModule) -> None:
         self._save_if_best(trainer, pl_module)  # The evaluation before training, or the checkpoint's.
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: CraftModule) -> None:
         step = pl_module.step
         keep = self.keep_every and step % self.keep_every == 0
         if keep or self.due or step % self.every == 0:
@@ -83,7 +81,7 @@ class Checkpoints(Checkpoint):
             link_or_copy(last, last.with_name(kept_name(step)))
         self._save_if_best(trainer, pl_module)
 
-    def _find_best(self, module: "CraftModule") -> int | None:
+    def _find_best(self, module: CraftModule) -> int | None:
         """Leaves `best.ckpt` holding weights of this run's own, or absent."""
         run = module.run
         if best := _best_of_this_run(run.best_checkpoint, module):
@@ -94,14 +92,14 @@ class Checkpoints(Checkpoint):
             return best["global_step"]
         return None
 
-    def _save_if_best(self, trainer: Trainer, module: "CraftModule") -> None:
+    def _save_if_best(self, trainer: Trainer, module: CraftModule) -> None:
         if not self.keep_best:
             return
         if not self._has_looked:
             found = self._find_best(module) if trainer.is_global_zero else None
             self.best_step, self._has_looked = trainer.strategy.broadcast(found), True
         step, best = module.step, self.best_step
-        if step not in module.evaluations:
+        if step not in module.state.evaluations:
             return
         if trainer.strategy.broadcast(best is None or _headline(module, step) > _headline(module, best)):
             if step > module.run.start_step:  # Or a killed job would go on from before its best weights.
@@ -110,26 +108,30 @@ class Checkpoints(Checkpoint):
             trainer.save_checkpoint(module.run.best_checkpoint, weights_only=True)
             self.best_step = step
 
-    def on_sanity_check_end(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+    def on_sanity_check_end(self, trainer: Trainer, pl_module: CraftModule) -> None:
         if pl_module.step:  # The last job was stopped in this evaluation, before the step's end.
             self.due = True
             self.on_train_epoch_end(trainer, pl_module)
 
-    def on_train_end(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: CraftModule) -> None:
         self.save(trainer, pl_module)
 
-    def on_exception(self, trainer: Trainer, pl_module: "CraftModule", exception: BaseException) -> None:
+    def on_exception(self, trainer: Trainer, pl_module: CraftModule, exception: BaseException) -> None:
         # Of an exit, the other ranks know nothing.
-        exits = isinstance(exception, SystemExit) and trainer.world_size == 1 and not pl_module.half_updated
+        exits = (
+            isinstance(exception, SystemExit)
+            and trainer.world_size == 1
+            and not pl_module.engine.optimiser.half_applied
+        )
         if isinstance(exception, RunStopped) or (exits and pl_module.step > pl_module.run.start_step):
             self.save(trainer, pl_module)
             path = pl_module.run.last_checkpoint
             exception.add_note(f"Step {pl_module.step} is saved. To go on, add ckpt_path={path}")
 
-    def save(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+    def save(self, trainer: Trainer, pl_module: CraftModule) -> None:
         """Writes `last.ckpt` now, unless this step is saved already. All ranks must call it."""
-        if (pl_module.step, pl_module.evaluated_step) != self._saved:
+        if (pl_module.step, pl_module.state.evaluated_step) != self._saved:
             pl_module.status.report("checkpoint", 0, 1)
             trainer.save_checkpoint(pl_module.run.last_checkpoint, weights_only=False)
-            self._saved = pl_module.step, pl_module.evaluated_step
+            self._saved = pl_module.step, pl_module.state.evaluated_step
         self.due = False

@@ -1,8 +1,8 @@
 """Pillar 2: moves lambda and mu in opposite directions along the moving average of rho."""
 
-from lightning import Callback, LightningModule, Trainer
+from lightning import Callback, Trainer
 
-from craft.datamodules.player import Rollouts
+from craft.lit_module import CraftModule, StepOutput
 from craft.methods import ControlLaw
 
 
@@ -11,15 +11,16 @@ class PhaseController(Callback):
         self.law = law
         self.ema = law.initial_ema
 
-    def coefficients(self) -> tuple[float, float]:
-        """Lambda and mu for the next step."""
-        return self.law.coefficients(self.ema)
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: CraftModule, batch: object, batch_idx: int
+    ) -> None:
+        pl_module.lam, pl_module.mu = self.law.coefficients(self.ema)
 
     def on_train_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: object, batch: Rollouts, batch_idx: int
+        self, trainer: Trainer, pl_module: CraftModule, outputs: StepOutput, batch: object, batch_idx: int
     ) -> None:
-        if "credit/rho" in batch.metrics:
-            self.ema = self.law.update(self.ema, batch.metrics["credit/rho"], trainer.global_step)
+        if (rho := outputs["batch"].rho) is not None:
+            self.ema = self.law.update(self.ema, rho, pl_module.step)
         pl_module.log("controller/rho_ema", self.ema, batch_size=1)
 
     def state_dict(self) -> dict[str, float]:

@@ -3,17 +3,15 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lightning import Callback, Trainer
 
 from craft.datamodules.player import Rollouts
-from craft.diagnosis import Signs, during_training, signs_of
 from craft.files.secrets import conceal
-from craft.findings import Finding, write_findings
-
-if TYPE_CHECKING:
-    from craft.lit_module import CraftModule
+from craft.learning.diagnosis import Signs, during_training, signs_of
+from craft.lit_module import CraftModule, StepOutput
+from craft.runs.findings import Finding, write_findings
 
 log = logging.getLogger(__name__)
 
@@ -32,18 +30,18 @@ class Findings(Callback):
                     log.warning("Warning, %s", self.found[-1])
 
     def on_train_batch_end(
-        self, trainer: Trainer, pl_module: "CraftModule", outputs: object, batch: Rollouts, batch_idx: int
+        self, trainer: Trainer, pl_module: CraftModule, outputs: StepOutput, batch: Rollouts, batch_idx: int
     ) -> None:
         if not self.watches:
             return
         known = len(self.found)
-        self._history.append(signs_of(batch, pl_module.experiment))
+        self._history.append(signs_of(batch, outputs["batch"], outputs["figures"], pl_module.experiment))
         self.add(during_training(self._history, pl_module.experiment), pl_module.step, trainer.is_global_zero)
         if pl_module.run.is_ours and len(self.found) > known:
             write_findings(pl_module.run.path, self.found)
 
     def on_save_checkpoint(
-        self, trainer: Trainer, pl_module: "CraftModule", checkpoint: dict[str, Any]
+        self, trainer: Trainer, pl_module: CraftModule, checkpoint: dict[str, Any]
     ) -> None:
         raised = [
             asdict(finding) for finding in self.found if finding.step
@@ -51,7 +49,7 @@ class Findings(Callback):
         checkpoint["findings"] = {"raised": raised, "history": [signs._asdict() for signs in self._history]}
 
     def on_load_checkpoint(
-        self, trainer: Trainer, pl_module: "CraftModule", checkpoint: dict[str, Any]
+        self, trainer: Trainer, pl_module: CraftModule, checkpoint: dict[str, Any]
     ) -> None:
         stored = checkpoint.get("findings", {"raised": [], "history": []})
         self._history = [Signs(**signs) for signs in stored["history"]]

@@ -2,16 +2,12 @@
 
 import time
 from datetime import timedelta
-from typing import TYPE_CHECKING
 
 from lightning import Callback, Trainer
 from rich import get_console, progress
 
-from craft.datamodules.player import Rollouts
+from craft.lit_module import CraftModule, StepOutput
 from craft.report.headline import HEADLINES, SUCCESS, Headline
-
-if TYPE_CHECKING:
-    from craft.lit_module import CraftModule
 
 
 class Progress(Callback):
@@ -33,7 +29,7 @@ class Progress(Callback):
             disable=not get_console().is_terminal,
         )
 
-    def setup(self, trainer: Trainer, pl_module: "CraftModule", stage: str) -> None:
+    def setup(self, trainer: Trainer, pl_module: CraftModule, stage: str) -> None:
         self._module = pl_module
         if stage != "fit" and len(self._bar.columns) > 1:  # An evaluation alone has phases, and no steps.
             self._bar.columns = self._bar.columns[2:3]
@@ -44,7 +40,7 @@ class Progress(Callback):
             self._bar.start()
 
     def _figures(self) -> str:
-        evaluations = self._module.evaluations
+        evaluations = self._module.state.evaluations
         figures = self._training | evaluations.get(max(evaluations, default=0), {})
         headline = HEADLINES[self._module.experiment.settings.evaluation.headline]
         headline = headline.among(figures) if evaluations else headline
@@ -69,23 +65,23 @@ class Progress(Callback):
         phase = f"{phase} {done}/{total}" if total > 1 else phase
         self._bar.update(self._task, completed=self._module.step, description=phase, figures=self._figures())
 
-    def on_train_start(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: CraftModule) -> None:
         self._started, self._first_step = time.monotonic(), self._module.step
 
     def on_train_batch_end(
-        self, trainer: Trainer, pl_module: "CraftModule", outputs: object, batch: Rollouts, batch_idx: int
+        self, trainer: Trainer, pl_module: CraftModule, outputs: StepOutput, batch: object, batch_idx: int
     ) -> None:
-        self._training = batch.metrics
+        self._training = outputs["figures"]
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: CraftModule) -> None:
         step, steps = self._module.step, self._module.experiment.settings.steps
         pace = (time.monotonic() - self._started) / (step - self._first_step)
         self._left = str(timedelta(seconds=round(pace * (steps - step))))
         if trainer.is_global_zero and self._bar.disable:
             print(f"step {step}/{steps}  {self._figures()}", flush=True)
 
-    def teardown(self, trainer: Trainer, pl_module: "CraftModule", stage: str) -> None:
+    def teardown(self, trainer: Trainer, pl_module: CraftModule, stage: str) -> None:
         self._bar.live.stop()
 
-    def on_exception(self, trainer: Trainer, pl_module: "CraftModule", exception: BaseException) -> None:
+    def on_exception(self, trainer: Trainer, pl_module: CraftModule, exception: BaseException) -> None:
         self._bar.live.stop()

@@ -3,31 +3,28 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import TYPE_CHECKING
 
 from lightning import Callback, Trainer
 from pydantic import PositiveInt, validate_call
 
-from craft.datamodules.player import Rollouts
-from craft.episode import Episode, Turn
+from craft.episode import Episode
 from craft.files.secrets import record_line
 from craft.files.text import write_atomically
-
-if TYPE_CHECKING:
-    from craft.lit_module import CraftModule
+from craft.lit_module import CraftModule, StepOutput
+from craft.methods.batch import ScoredTurn, turns_of
 
 VERSION = 1
 _PER_TOKEN = ("old_logp", "teacher_logp", "ref_logp", "credit")
 
 
-def _turn_record(turn: Turn, token_text: Callable[[int], str], conversation: bool) -> dict[str, object]:
+def _turn_record(turn: ScoredTurn, token_text: Callable[[int], str], conversation: bool) -> dict[str, object]:
     ids = turn.token_ids.tolist()
     record: dict[str, object] = {
         "prompt": turn.prompt,
         "response": turn.response,
         "action": turn.action,
         "valid": bool(turn.valid),
-        "advantage": turn.advantage,
+        "advantage": turn.advantage or turn.imitation,
         "token_ids": ids,
         "tokens": [token_text(token) for token in ids],
     }
@@ -61,7 +58,7 @@ def _episode_record(episode: Episode, group: int, token_text: Callable[[int], st
         **({"feedback": episode.feedback} if episode.feedback else {}),
         **({"answer": episode.answer} if episode.answer is not None else {}),
         **({"figures": episode.figures} if episode.figures else {}),
-        "turns": [_turn_record(turn, token_text, episode.conversation) for turn in episode.turns],
+        "turns": [_turn_record(turn, token_text, episode.conversation) for turn in turns_of(episode)],
     }
 
 
@@ -77,12 +74,12 @@ class RolloutRecords(Callback):
         self.groups = groups
 
     def on_train_batch_end(
-        self, trainer: Trainer, pl_module: "CraftModule", outputs: object, batch: Rollouts, batch_idx: int
+        self, trainer: Trainer, pl_module: CraftModule, outputs: StepOutput, batch: object, batch_idx: int
     ) -> None:
         if not trainer.is_global_zero:
             return
         token_text = cache(lambda token: pl_module.experiment.source.decode([token], special=True))
         with write_atomically(pl_module.run.records(pl_module.step)) as stream:
-            for group in batch.groups[: self.groups]:
+            for group in outputs["batch"].groups[: self.groups]:
                 for episode in group.episodes:
                     stream.write(record_line(_episode_record(episode, group.index, token_text)).encode())

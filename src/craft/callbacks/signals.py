@@ -5,12 +5,10 @@ import signal
 import threading
 from contextlib import suppress
 from types import FrameType
-from typing import TYPE_CHECKING
 
 from lightning import Callback, Trainer
 
-if TYPE_CHECKING:
-    from craft.lit_module import CraftModule
+from craft.lit_module import CraftModule
 
 
 class StopOnSignal(Callback):
@@ -19,17 +17,17 @@ class StopOnSignal(Callback):
     Lightning puts the earlier handlers back when it has finished.
     """
 
-    def on_sanity_check_start(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+    def on_sanity_check_start(self, trainer: Trainer, pl_module: CraftModule) -> None:
         self.on_train_start(trainer, pl_module)
 
-    def on_train_start(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: CraftModule) -> None:
         self._listen(trainer, pl_module, signal.SIGTERM, signal.SIGINT)
 
-    def on_validation_start(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+    def on_validation_start(self, trainer: Trainer, pl_module: CraftModule) -> None:
         if trainer.state.fn == "validate":  # Lightning would ignore it. Ctrl-C has nothing to wait for.
             self._listen(trainer, pl_module, signal.SIGTERM)
 
-    def _listen(self, trainer: Trainer, pl_module: "CraftModule", *numbers: int) -> None:
+    def _listen(self, trainer: Trainer, pl_module: CraftModule, *numbers: int) -> None:
         self._status, self._trainer, self._interrupted = pl_module.status, trainer, False
         if threading.current_thread() is threading.main_thread():
             for number in numbers:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from difflib import get_close_matches
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ModelCheckpoint, Timer
@@ -20,11 +20,9 @@ from torch import Tensor
 
 from craft.callbacks.checkpoints import Checkpoints
 from craft.errors import CraftError, RunStopped
+from craft.lit_module import CraftModule
 from craft.report.runs import STOPPED_EARLY
 from craft.runs import lightning_private as private
-
-if TYPE_CHECKING:
-    from craft.lit_module import CraftModule
 
 log = logging.getLogger(__name__)
 
@@ -96,7 +94,7 @@ class CallbackTiming(Checkpoint):
             part.due = part.name in state_dict["due"]
 
     def on_load_checkpoint(
-        self, trainer: Trainer, pl_module: "CraftModule", checkpoint: dict[str, Any]
+        self, trainer: Trainer, pl_module: CraftModule, checkpoint: dict[str, Any]
     ) -> None:
         """Amends the callbacks' states before they load them."""
         if trainer.state.fn != "fit":
@@ -119,7 +117,7 @@ class CallbackTiming(Checkpoint):
                 log.info("The time limit ended the last job, so its clock starts again.")
                 del states[timer.state_key]
 
-    def on_train_start(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: CraftModule) -> None:
         self._logged_step = pl_module.step
         for stopper in trainer.early_stopping_callbacks:  # A second fit goes on past its verdict.
             stopper.stopping_reason = EarlyStoppingReason.NOT_STOPPED
@@ -128,12 +126,12 @@ class CallbackTiming(Checkpoint):
         for part in self._parts:
             part.acted_at = time.monotonic()
 
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: CraftModule) -> None:
         for part in self._parts:
             part.stale = trainer.callback_metrics.get(part.callback.monitor or "")
 
     def on_train_batch_end(
-        self, trainer: Trainer, pl_module: "CraftModule", outputs: object, batch: object, batch_idx: int
+        self, trainer: Trainer, pl_module: CraftModule, outputs: object, batch: object, batch_idx: int
     ) -> None:
         self._logged_step = pl_module.step
         for part in self._parts:
@@ -147,16 +145,16 @@ class CallbackTiming(Checkpoint):
         if _stopped_early(trainer):
             trainer.check_val_every_n_epoch = 1  # These weights are the run's result.
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: CraftModule) -> None:
         self._act(trainer, pl_module, self._parts)
-        if pl_module.evaluated_step == pl_module.step:
+        if pl_module.state.evaluated_step == pl_module.step:
             self._require_metrics(trainer)
 
-    def on_sanity_check_end(self, trainer: Trainer, pl_module: "CraftModule") -> None:
+    def on_sanity_check_end(self, trainer: Trainer, pl_module: CraftModule) -> None:
         if pl_module.step:  # The evaluation that the last job did not finish.
             self._act(trainer, pl_module, self._parts)
 
-    def _act(self, trainer: Trainer, pl_module: "CraftModule", parts: Sequence[_Part]) -> None:
+    def _act(self, trainer: Trainer, pl_module: CraftModule, parts: Sequence[_Part]) -> None:
         for part in parts:
             callback = part.callback
             value = trainer.callback_metrics.get(callback.monitor or "")
@@ -164,7 +162,7 @@ class CallbackTiming(Checkpoint):
             if (
                 not part.due
                 or waits
-                or (part.schedule.after_evaluation and pl_module.evaluated_step != pl_module.step)
+                or (part.schedule.after_evaluation and pl_module.state.evaluated_step != pl_module.step)
             ):
                 continue
             part.due, part.acted_at = False, time.monotonic()
@@ -192,10 +190,10 @@ class CallbackTiming(Checkpoint):
                     f"The run has, among others: {', '.join(close[:8])}."
                 )
 
-    def on_exception(self, trainer: Trainer, pl_module: "CraftModule", exception: BaseException) -> None:
+    def on_exception(self, trainer: Trainer, pl_module: CraftModule, exception: BaseException) -> None:
         if not self._rescuers or self._logged_step is None or not pl_module.step:
             return
-        if pl_module.half_updated:
+        if pl_module.engine.optimiser.half_applied:
             log.warning(
                 "save_on_exception saves nothing: step %d is only partly applied.", pl_module.step + 1
             )

@@ -1,9 +1,11 @@
 """What the `trainer` settings come to on this machine."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 
+from craft.cluster.allocator import keep_freed_memory
 from craft.cluster.toolchain import check_toolchain
 from craft.config.settings import TrainerSettings
 from craft.errors import CraftError
@@ -54,6 +56,15 @@ class Hardware:
     @property
     def on_gpu(self) -> bool:
         return self.devices[0].type == "cuda"
+
+    def tune_allocator(self) -> None:
+        if not self.on_gpu and self.strategy != "fsdp":  # Its buffers would leave gaps of gigabytes.
+            keep_freed_memory()
+
+    def for_lightning(self) -> dict[str, Any]:
+        """As arguments of a Trainer, or of Fabric."""
+        devices = [device.index for device in self.devices] if self.on_gpu else len(self.devices)
+        return {"accelerator": self.devices[0].type, "devices": devices, "num_nodes": self.nodes}
 
     @classmethod
     def find(cls, settings: TrainerSettings, planned_gpus: int = 0) -> "Hardware":

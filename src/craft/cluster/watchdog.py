@@ -9,8 +9,8 @@ import os
 import sys
 import threading
 import traceback
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import NoReturn
 
@@ -72,6 +72,9 @@ class RankWatchdog(Callback):
             _leave_soon(lambda: f"craft: {LOST_RANK}")
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        self.fail(exception)
+
+    def fail(self, exception: BaseException) -> None:
         if not isinstance(exception, RunStopped):  # With that one, all ranks stop together.
             self.failed = True
             atexit.register(_leave)
@@ -86,3 +89,20 @@ class RankWatchdog(Callback):
             wait.join()
         if not self.failed:
             atexit.unregister(_leave)
+
+
+@contextmanager
+def failing_together() -> Iterator[None]:
+    """For ranks that work without a Trainer."""
+    if not dist.is_initialized() or dist.get_world_size() == 1:
+        yield
+        return
+    watchdog = RankWatchdog()
+    try:
+        yield
+    except BaseException as error:
+        watchdog.fail(error)
+        raise
+    finally:
+        if not watchdog.failed:
+            watchdog.release()

@@ -22,7 +22,7 @@ def main(arguments: list[str]) -> None:
         page = out.path.with_name(f"{out.path.name.removesuffix('.json')}.html")
         check_destination(page, _TITLE)
 
-    from craft.saved.audit import audit
+    from craft.commands.auditing.auditing import audit
 
     if result := audit(options.overrides, options.config_dir, tokens, rerolls):
         table = _table(result)

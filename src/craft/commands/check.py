@@ -59,13 +59,13 @@ def main(arguments: list[str]) -> None:
     config, _ = compose_run(options.overrides, options.config_dir)
     read_settings(config)  # A bad value is named before the seconds that the imports take.
 
-    from craft.checking.checks import Checks
+    from craft.commands.checking.checks import Checks
 
     # A rehearsal's other ranks are started with this same command.
     if speaks := is_first_rank() or not options.rehearse:
         _show(Checks(config, options.gpu_memory, options.ram, not options.no_data, options.rehearse).run())
     if options.rehearse:
-        from craft.checking.rehearsal import rehearse
+        from craft.commands.checking.rehearsal import rehearse
 
         _show(report for report in rehearse(config) if speaks)
     if speaks:

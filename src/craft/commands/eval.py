@@ -16,7 +16,7 @@ def main(arguments: list[str]) -> None:
     options = override_parser("eval", __doc__).parse_intermixed_args(arguments)
     out = ResultFile.take(options.overrides, "craft-eval")
 
-    from craft.saved.evaluation import evaluate
+    from craft.commands.saved.evaluation import evaluate
 
     if result := evaluate(options.overrides, options.config_dir):
         print(printable(_as_table(result)))

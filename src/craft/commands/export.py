@@ -35,8 +35,8 @@ def main(arguments: list[str]) -> None:
     except OSError as error:
         raise CraftError(f"Cannot write out={out}: {error.strerror}") from error
 
-    from craft.saved.model_folder import write_model_folder
-    from craft.saved.run import SavedRun
+    from craft.commands.saved.model_folder import write_model_folder
+    from craft.commands.saved.run import SavedRun
 
     if (saved := SavedRun.named_in(options.overrides)) is None:
         raise CraftError("Say what to export, with ckpt_path=RUN/checkpoints/last.ckpt.")

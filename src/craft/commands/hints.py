@@ -18,7 +18,7 @@ def main(arguments: list[str]) -> None:
     tasks = take_count(options.overrides, "hints", "tasks")
     out = ResultFile.take(options.overrides, "craft-hints")
 
-    from craft.saved.hint_trial import try_hints
+    from craft.commands.saved.hint_trial import try_hints
 
     if result := try_hints(options.overrides, options.config_dir, tasks):
         if out:

@@ -53,8 +53,8 @@ def main(arguments: list[str]) -> None:
         return
     task = _find(tasks, options.task)
 
-    from craft.diagnosis import cut_games
     from craft.experiment import Experiment
+    from craft.learning.diagnosis import cut_games
 
     experiment = Experiment(config)
     experiment.env = env
@@ -104,7 +104,7 @@ def _play(experiment: "Experiment", task: "Task") -> str:
         if not scene.past and teacher:
             _show("Teacher's prompt", teacher)
         title = f"Student's prompt, turn {len(scene.past) + 1} of at most {settings.rollout.max_turns}"
-        _show(title, (experiment.method.skills_in_prompt and teacher) or student)
+        _show(title, (experiment.method.collection.skills_in_prompt and teacher) or student)
         if not all(action in student.message for action in scene.observation.actions):
             print(printable(f"\nNot in the prompt, but on offer: {'; '.join(scene.observation.actions)}"))
         if (typed := _read_reply(env.stop, teacher)) is None:

@@ -10,7 +10,6 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import contextmanager
-from copy import deepcopy
 from typing import Any
 
 import torch
@@ -18,10 +17,10 @@ import torch
 from craft.cluster.faults import needs_main_thread
 from craft.datamodules.player import NOT_ON_MAIN_THREAD, Player, Rollouts
 from craft.errors import RunStopped
-from craft.methods.base import Memory
+from craft.methods.parts import Memory
+from craft.policy.average import Average, Lender
 from craft.policy.model import Policy
-from craft.teacher.average import Average
-from craft.teacher.teacher import Weights
+from craft.runs.state import RunState
 
 PlayBatch = Callable[[int, Memory], Rollouts]
 """From the number of steps before the batch's own, and the method's memory."""
@@ -44,7 +43,7 @@ class Ahead:
         self._older = Average(policy, 1.0, torch.device("cpu"))  # At rate 1 it is a plain copy.
 
     @property
-    def older_weights(self) -> Weights | None:
+    def older_weights(self) -> Lender | None:
         """Until a step changes the weights: those that played its batch, unless they are the current ones."""
         return None if self._older_memory is None else self._older.in_place
 
@@ -71,9 +70,10 @@ class Ahead:
         return batch
 
     @contextmanager
-    def beside_update(self, step: int, memory: Memory) -> Iterator[None]:
-        """Plays the batch of `step + 1` meanwhile, with the weights and the memory as they are now."""
-        self._memory_at_start = deepcopy(memory)
+    def beside_update(self, state: RunState) -> Iterator[None]:
+        """Plays the next batch meanwhile, with the weights and the memory as they are now."""
+        step, memory = state.step + 1, state.method_memory
+        self._memory_at_start = memory
         if step < self._player.experiment.settings.steps:
             self._player.wake()
             with self._in_background(step, memory) as batch:
@@ -103,7 +103,7 @@ class Ahead:
         # A daemon, so that one that hangs cannot keep the process alive.
         thread = self._thread = threading.Thread(
             target=self._work,
-            args=(batch, steps_done, deepcopy(memory), gpu),
+            args=(batch, steps_done, memory, gpu),
             name="craft-ahead",
             daemon=True,
         )

@@ -13,11 +13,12 @@ import torch
 
 from craft.cluster.faults import needs_main_thread
 from craft.cluster.ranks import Ranks
+from craft.cluster.status import Status
 from craft.envs.base import StepCount
 from craft.episode import Author, Episode, Group, Turn
 from craft.errors import CraftError, RunStopped, printable
 from craft.experiment import Experiment
-from craft.methods import Method
+from craft.methods import Collection
 from craft.policy.model import Policy
 from craft.rollout.judging import Rounds, settle_failures
 from craft.rollout.loop import EpisodeLoop, Job
@@ -25,7 +26,6 @@ from craft.rollout.stopping import Abandoned, stoppable
 from craft.samplers import SamplerContext
 from craft.samplers.transformers import TransformersSampler
 from craft.seeding import derive_seed
-from craft.status import Status
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +46,8 @@ class Rollouts:
     with_skills: bool = False
     unused_groups: list[Group] = field(default_factory=list)
     """Played, and not learned from."""
+    replayed: list[Episode] = field(default_factory=list)
+    """Of earlier steps: learned from, and not played."""
 
     @property
     def set_aside(self) -> list[Episode]:
@@ -59,9 +61,9 @@ class Rollouts:
         """Also those that were set aside."""
         return [episode for episode in self.episodes + self.set_aside if episode.author == author]
 
-    def measured(self, author: Author, method: Method) -> list[Episode]:
+    def measured(self, author: Author, collection: Collection) -> list[Episode]:
         """The episodes over which the author's figures are taken."""
-        if author == "student" and method.other_author == "hinted":
+        if author == "student" and collection.hinting:
             return [episode for group in self.groups + self.unused_groups for episode in group.first_half]
         return self.written_by(author)
 
@@ -208,8 +210,8 @@ class Player:
             judged = run_users_code(partial(rounds.add, experiment.env, new, progress))
         groups = [Group(n, group[0].task, group) for n, group in zip(own, judged, strict=True) if group]
         for group in groups:
-            if phase == "rollout" and experiment.teacher and experiment.method.needs_teacher:
-                experiment.teacher.hints.give(group)
+            if phase == "rollout" and experiment.has_teacher and experiment.method.needs.teacher:
+                experiment.hints.give(group)
             for episode in group.episodes:
                 episode.turns = episode.turns if keep_turns else []
         return groups, played.errors

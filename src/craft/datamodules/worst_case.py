@@ -6,12 +6,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from craft.datamodules.ahead import Ahead
 from craft.datamodules.player import Player, Rollouts
 from craft.datamodules.rollouts import RolloutDataModule
 from craft.envs.tasks import tasks_for_step
 from craft.episode import Episode, Group, TokenIds, Turn
-from craft.methods.base import Memory
+from craft.methods.parts import Memory
 from craft.policy.batching import MAX_SHARING
+from craft.runs.state import RunState
 from craft.samplers import Completion, Request
 from craft.seeding import derive_seed
 
@@ -26,12 +28,15 @@ class WorstCase(RolloutDataModule):
     def __init__(
         self,
         player: Player,
+        state: RunState,
+        ahead: Ahead | None,
         micro_batch_tokens: Callable[[], int],
         shares_prefixes: bool,
         prompt_tokens: int,
         max_turns: int,
     ) -> None:
-        super().__init__(player)
+        super().__init__(player, state, ahead)
+        self.experiment = player.experiment
         self._budget, self._shares_prefixes = micro_batch_tokens, shares_prefixes
         self._prompt_tokens, self._max_turns = prompt_tokens, max_turns
         self._steps_before = 0
@@ -39,9 +44,9 @@ class WorstCase(RolloutDataModule):
         ordinary = np.arange(min(source.tokenizer.vocab_size, source.outputs), dtype=np.int32)
         self._ids = np.setdiff1d(ordinary, list(source.tokenizer.added_tokens_decoder)).astype(np.int32)
 
-    def _training_rollouts(self, steps_done: int, memory: Memory) -> Rollouts:
+    def collect(self, steps_done: int, memory: Memory) -> Rollouts:
         if steps_done == 0:
-            return super()._training_rollouts(steps_done, memory)
+            return super().collect(steps_done, memory)
         self._steps_before = steps_done
         return self._at_full_length(alike=steps_done == 2)
 
@@ -78,7 +83,7 @@ class WorstCase(RolloutDataModule):
             replies = self._replies(prompts, number)
             for episode, key, prompt, reply in zip(episodes, keys, prompts, replies, strict=True):
                 turn = Turn("", "", "", True, prompt, reply.token_ids, reply.logp)
-                turn.teacher.prompt_ids = self._prompt("teacher", *key, length=length)
+                turn.teacher_prompt_ids = self._prompt("teacher", *key, length=length)
                 episode.turns.append(turn)
         if alike:
             self._fill_sampler(len(episodes))

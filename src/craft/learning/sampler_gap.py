@@ -6,15 +6,14 @@ import numpy as np
 
 from craft.episode import TokenValues, Turn
 from craft.errors import RunStopped
+from craft.policy.average import Lender
 from craft.policy.head import ScoreRequest
 from craft.policy.model import Pair
 from craft.policy.scorer import Scorer
-from craft.teacher.teacher import Weights
 
 # Rounding in bfloat16 leaves a mean gap near 0.01. Far past that, the sampler runs another model.
 MAX_SAMPLER_GAP = 0.5
-_WORTH_A_CHECK = 0.1
-"""The mean gap from which the finding `sampler_disagrees` warns."""
+WORTH_A_WARNING = 0.1
 _CHECKED_TURNS = 16
 
 
@@ -38,14 +37,14 @@ def sampler_gap(turns: Sequence[Turn], logp: Mapping[int, TokenValues]) -> dict[
 
 
 def gap_ahead(
-    turns: Sequence[Turn], logp: Mapping[int, TokenValues], older: Weights, scorer: Scorer, temperature: float
+    turns: Sequence[Turn], logp: Mapping[int, TokenValues], older: Lender, scorer: Scorer, temperature: float
 ) -> dict[str, float]:
     """For turns that `older` weights played. A large gap may be a large step's, or the sampler's fault.
 
     Only a pass with those weights tells which. It moves them to the device and back, so it is made only then.
     """
     figures = _gap("ahead", turns, logp)
-    if figures.get("ahead/logp_gap", 0) <= _WORTH_A_CHECK:
+    if figures.get("ahead/logp_gap", 0) <= WORTH_A_WARNING:
         return figures
     sampled = [turn for turn in turns if not np.isnan(turn.sampler_logp).all()]
     checked = sampled[:: max(1, len(sampled) // _CHECKED_TURNS)]

@@ -1,16 +1,18 @@
 """CRAFT: signed credit from siblings (Pillar 1), a controller (2) and a polarised KL penalty (3)."""
 
+from dataclasses import replace
 from typing import Annotated, Literal
 
 import torch
 from pydantic import Field
 from torch import Tensor
 
-from craft.methods.base import Coefficients, ControlLaw, ScoredGroup, Term, Tokens
+from craft.methods.base import ControlLaw, Needs
 from craft.methods.controller import Controller
 from craft.methods.grpo import Grpo, required, where_hinted
 from craft.methods.sdar import SdarSettings
 from craft.methods.settings import NonNegative, Positive, Share, checked
+from craft.methods.tokens import Coefficients, ScoredGroup, Term, Tokens
 from craft.objectives import cti, kl
 from craft.objectives.cti import describe_credit
 
@@ -52,8 +54,8 @@ class Craft(Grpo):
         return (self.craft.mu_max if self.control_law else self.kl_weight) > 0
 
     @property
-    def reads_old_early(self) -> bool:
-        return self.craft.enable
+    def needs(self) -> Needs:
+        return super().needs if self.craft.enable else replace(super().needs, old=False)
 
     @property
     def control_law(self) -> ControlLaw | None:

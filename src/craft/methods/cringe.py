@@ -1,13 +1,15 @@
 """Token-CRINGE and Adaptive-CRINGE. The paper gives no formula for them: this is our reading."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 from torch import Tensor
 
-from craft.methods.base import Coefficients, ControlLaw, ScoredGroup, Term, Tokens
+from craft.methods.base import ControlLaw, Needs
 from craft.methods.controller import Controller
 from craft.methods.grpo import Grpo, required
 from craft.methods.settings import Count, NonNegative, Share, checked
+from craft.methods.tokens import Coefficients, ScoredGroup, Term, Tokens
 from craft.objectives.cti import describe_credit
 from craft.objectives.distillation import cringe_loss, cringe_weight
 
@@ -39,8 +41,8 @@ class _Cringe(Grpo):
         return True
 
     @property
-    def rivals(self) -> int:
-        return self.cringe.rivals
+    def needs(self) -> Needs:
+        return replace(super().needs, rivals=self.cringe.rivals)
 
     def credit(self, group: ScoredGroup) -> Tensor:
         return cringe_weight(required(group.teacher, "needs_teacher") - group.old, self.cringe.sharpness)
@@ -50,7 +52,7 @@ class _Cringe(Grpo):
         return describe_credit(*given, "credit") | describe_credit(*given, self.namespace)
 
     def terms(self, tokens: Tokens, coefficients: Coefficients) -> dict[str, Term]:
-        values = cringe_loss(tokens.logp, required(tokens.rival, "rivals"), required(tokens.credit, "credit"))
+        values = cringe_loss(tokens.logp, required(tokens.rival, "needs"), required(tokens.credit, "credit"))
         return super().terms(tokens, coefficients) | {
             "loss/cringe": Term(coefficients.lam, values),
             f"{self.namespace}/loss": Term(0.0, values.detach()),

@@ -1,6 +1,6 @@
 """GRPO: the base loss that every method shares."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
@@ -8,9 +8,11 @@ from torch import Tensor
 
 from craft.config.settings import AdvantageSettings
 from craft.episode import Group
-from craft.methods.base import Coefficients, Method, Term, Tokens
+from craft.methods.base import Method
 from craft.methods.base_loss import BaseLoss
+from craft.methods.parts import Collection
 from craft.methods.settings import NonNegative, OpenShare, checked
+from craft.methods.tokens import Coefficients, Term, Tokens
 from craft.objectives import kl
 from craft.objectives.policy_gradient import clipped_surrogate, is_clipped, policy_ratio
 
@@ -56,8 +58,8 @@ class Grpo(Method):
         return self.kl_weight > 0
 
     @property
-    def resamplings(self) -> int:
-        return self.base.resamplings
+    def collection(self) -> Collection:
+        return Collection(resamplings=self.base.resamplings)
 
     def advantages(self, group: Group, settings: AdvantageSettings) -> Tensor:
         return self.base.advantages(group, settings)
@@ -91,8 +93,8 @@ class SkillGrpo(Grpo):
     """GRPO with the skills in the student's own prompt."""
 
     @property
-    def skills_in_prompt(self) -> bool:
-        return True
+    def collection(self) -> Collection:
+        return replace(super().collection, skills_in_prompt=True)
 
 
 def where_hinted(values: Tensor, trust: Tensor | None) -> Tensor:

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from craft.methods.base import Coefficients, Term, Tokens
 from craft.methods.grpo import Grpo, required
 from craft.methods.settings import Count, OpenShare, Share, checked
+from craft.methods.tokens import Coefficients, Term, Tokens
 from craft.objectives.advantage import rlsd_advantages
 
 

@@ -1,8 +1,8 @@
 """SDAR: distillation behind a gate that opens where the teacher prefers the token."""
 
-from craft.methods.base import Coefficients, Term, Tokens
 from craft.methods.grpo import Grpo, required, where_hinted
 from craft.methods.settings import NonNegative, checked
+from craft.methods.tokens import Coefficients, Term, Tokens
 from craft.objectives.distillation import gated_distillation
 
 

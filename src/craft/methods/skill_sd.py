@@ -1,8 +1,8 @@
 """Skill-SD: an importance-weighted KL penalty towards the teacher."""
 
-from craft.methods.base import Coefficients, Term, Tokens
 from craft.methods.grpo import Grpo, required, where_hinted
 from craft.methods.settings import NonNegative, checked
+from craft.methods.tokens import Coefficients, Term, Tokens
 from craft.objectives.distillation import importance_weighted_k3
 
 

@@ -7,28 +7,28 @@ from typing import Any
 import numpy as np
 import torch
 
-from craft.episode import Group, Turn
-from craft.methods.base import Memory
+from craft.episode import Group
+from craft.methods.batch import ScoredTurn, turns_of
 from craft.methods.distill import Distill
+from craft.methods.parts import Memory
 from craft.methods.settings import NonNegative, OpenShare, checked
 from craft.objectives.evidence import Evidence, agreement, preference
 
 
-def _preference(turn: Turn) -> float:
-    assert turn.teacher.top is not None
+def _preference(turn: ScoredTurn) -> float:
+    assert turn.teacher_top is not None
     # The first match, or else the bucket for the rest.
-    matches = np.column_stack([turn.teacher.top, turn.token_ids]) == turn.token_ids[:, None]
+    matches = np.column_stack([turn.teacher_top, turn.token_ids]) == turn.token_ids[:, None]
     student, teacher = (
-        torch.tensor(b, dtype=torch.float64) for b in (turn.teacher.student_buckets, turn.teacher.buckets)
+        torch.tensor(b, dtype=torch.float64) for b in (turn.old_buckets, turn.teacher_buckets)
     )
     return float(preference(student, teacher, torch.from_numpy(matches.argmax(1))).sum())
 
 
 def _agreements(group: Group) -> list[float | None]:
     """Of the teacher's preferences with the rewards: for whole episodes, and then for each turn number."""
-    hinted = [
-        (e.reward, [*map(_preference, e.turns)]) for e in group.episodes if e.turns and e.turns[0].trust
-    ]
+    played = [(episode.reward, turns_of(episode)) for episode in group.episodes]
+    hinted = [(reward, [*map(_preference, turns)]) for reward, turns in played if turns and turns[0].trust]
     samples = [[(sum(preferences), reward) for reward, preferences in hinted]]
     for number in range(max((len(episode.turns) for episode in group.episodes), default=0)):
         samples.append(
@@ -54,7 +54,7 @@ class Vetted(Distill):
             # Topics count alike, or a step's chance mix of them drags the like ones back and forth.
             share = len(played) / len(topics) / len(own)
             for episode in (episode for group in own for episode in group.episodes):
-                for turn, stage in zip(episode.turns, by_turn, strict=False):
+                for turn, stage in zip(turns_of(episode), by_turn, strict=False):
                     # A skill may be right about one stage of a task and wrong about another.
                     trust = turn.trust * whole.trust * stage.support
                     turn.trust = share * trust

@@ -67,7 +67,7 @@ class Workload:
 
     @classmethod
     def of(cls, experiment: Experiment, with_tasks: bool = True) -> "Workload":
-        other = experiment.teacher.source if experiment.teacher else None
+        other = experiment.teacher_source
         return cls(
             Shape.of(experiment.source.config, experiment.settings.model),
             experiment.settings,
@@ -167,13 +167,13 @@ class Workload:
 
     @property
     def _reference(self) -> float:
-        read = self._teaches("frozen") or (self.training and self.method.needs_reference)
+        read = self._teaches("frozen") or (self.training and self.method.needs.reference)
         return (
             (read and not self.settings.model.lora.rank) * self._bytes * self.shape.parameters / self._shards
         )
 
     def _teaches(self, weights: str) -> bool:
-        return self.training and self.method.needs_teacher and self.settings.teacher.weights == weights
+        return self.training and self.method.needs.teacher and self.settings.teacher.weights == weights
 
     @property
     def _teacher(self) -> float:
@@ -188,12 +188,14 @@ class Workload:
     @property
     def _turns(self) -> int:
         rollout = self.settings.rollout
-        return rollout.tasks_per_step * (rollout.group_size + self.method.most_replayed) * self.max_turns
+        return (
+            rollout.tasks_per_step * (rollout.group_size + self.method.collection.most_added) * self.max_turns
+        )
 
     @property
     def _episodes(self) -> float:
         """Every rank holds all of a step's turns: two prompts' ids, the text and the teacher's top k."""
-        k = min(self.method.teacher_top_k, self.shape.vocabulary)
+        k = min(self.method.needs.top_k, self.shape.vocabulary)
         top = 12 * k * self.settings.rollout.max_response_tokens
         return (self.training + self._ahead) * self._turns * (12 * self._longest + top)
 

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from craft.cluster.hardware import MemoryPlan
 from craft.cluster.ranks import Ranks
+from craft.cluster.status import Status
 from craft.policy.batching import MicroBatch, micro_batches, select
 from craft.policy.gathering import kept_gathered
 from craft.policy.head import ScoreRequest, TokenScores
 from craft.policy.model import Pair, Policy
-from craft.status import Status
 
 
 def by_turn(values: Tensor, lengths: Sequence[int]) -> list[NDArray[Any]]:

@@ -12,7 +12,6 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from craft.errors import CraftError
 from craft.files.secrets import conceal
 from craft.files.text import write_text
-from craft.findings import read_findings
 from craft.report import tables
 from craft.report.charts import Chart, overlay, plotly_script, run_charts
 from craft.report.comparison import Comparison
@@ -20,6 +19,7 @@ from craft.report.headline import SUCCESS
 from craft.report.rollouts import sample_groups
 from craft.report.runs import Run, load_run, spell
 from craft.report.variants import differing_keys
+from craft.runs.findings import read_findings
 
 _ASSETS = Path(__file__).with_name("assets")
 

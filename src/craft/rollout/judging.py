@@ -24,7 +24,7 @@ def require_finite(reward: float, score: float | None, source: str) -> None:
 
 def _copied(episode: Episode) -> Episode:
     """A judge may change what it is given, and may be asked again."""
-    turns = [replace(turn, teacher=copy(turn.teacher)) for turn in episode.turns]
+    turns = list(map(copy, episode.turns))
     return replace(episode, turns=turns, figures=dict(episode.figures))
 
 

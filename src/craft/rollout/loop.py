@@ -19,7 +19,7 @@ from craft.envs import Action, Environment, Observation
 from craft.envs.base import StepCount
 from craft.envs.calls import CallRefused, CallReply
 from craft.envs.outages import FatalFault, patiently
-from craft.episode import Episode, EpisodeEnding, TeacherScores, TokenIds, Turn
+from craft.episode import Episode, EpisodeEnding, TokenIds, Turn
 from craft.policy.prefix_tree import prefix_order
 from craft.rollout.attempts import Attempt, Job
 from craft.rollout.calls import prompts_for, task_of
@@ -349,7 +349,7 @@ class EpisodeLoop:
                 prompt_ids=own.ids,
                 token_ids=ids,
                 sampler_logp=np.full_like(completion.logp, np.nan) if hinted else completion.logp,
-                teacher=TeacherScores(prompt.ids if hinted else None),
+                teacher_prompt_ids=prompt.ids if hinted else None,
                 shortened=prompt.shortened,
                 observation=seen,
                 messages=own.messages,

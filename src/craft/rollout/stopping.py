@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from craft.status import Status
+from craft.cluster.status import Status
 
 Runner = Callable[[Callable[[], Any]], Any]
 """Calls a function, and returns its result."""

@@ -26,10 +26,10 @@ from craft.episode import Task
 from craft.errors import CraftError
 from craft.files.secrets import REFERENCE, conceal, concealed, nameless, record_line
 from craft.files.text import read_text, write_text
-from craft.findings import Finding, write_findings
 from craft.runs.checkpoint import VERSION, differences, read_checkpoint
 from craft.runs.composing import last_checkpoint_in, named_checkpoint
 from craft.runs.evaluations import changes_since, retired_name
+from craft.runs.findings import Finding, write_findings
 from craft.runs.metrics_csv import MetricsCsv
 
 log = logging.getLogger(__name__)

@@ -116,7 +116,7 @@ def test_an_episode_played_with_a_hint_keeps_the_students_prompts(prompter):
         plain.turns, hinted.turns, prompter.teacher_prompts(plain, "HINT"), strict=True
     ):
         assert other.prompt_ids.tolist() == own.prompt_ids.tolist()
-        assert other.teacher.prompt_ids.tolist() == ids.tolist()
+        assert other.teacher_prompt_ids.tolist() == ids.tolist()
 
 
 def test_a_message_that_spells_out_the_template_stays_text(play, prompter):

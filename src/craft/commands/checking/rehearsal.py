@@ -16,15 +16,16 @@ from lightning.pytorch.callbacks import Checkpoint
 from omegaconf import DictConfig
 
 from craft.callbacks.attachments import Attachments
-from craft.checking.data_checks import Result, Verdict
 from craft.cluster.gauge import Gauge
 from craft.cluster.toolchain import versions
+from craft.commands.checking.data_checks import Result, Verdict
 from craft.config.composing import instantiate_all
 from craft.datamodules.player import Rollouts
 from craft.datamodules.worst_case import STEPS, WorstCase
-from craft.diagnosis import SAMPLER_GAP
 from craft.errors import CraftError
 from craft.experiment import Experiment
+from craft.learning.engine import Engine
+from craft.learning.sampler_gap import WORTH_A_WARNING
 from craft.lit_module import CraftModule
 from craft.planning.estimate import GIB, Workload
 from craft.planning.fit import USABLE, Capacity, Fit
@@ -86,10 +87,10 @@ class _Rehearsal(Callback):
         log.info("Rehearsing step %d of %d: %s.", self._module.step + 1, STEPS, kinds[self._module.step])
 
     def on_train_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: object, batch: Rollouts, batch_idx: int
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Rollouts, batch_idx: int
     ) -> None:
         played = [*batch.episodes, *batch.set_aside]
-        self._steps.append(batch.metrics | {"turns": sum(len(episode.turns) for episode in played)})
+        self._steps.append(outputs["figures"] | {"turns": sum(len(episode.turns) for episode in played)})
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module, path, started = self._module, self._module.run.last_checkpoint, time.perf_counter()
@@ -99,7 +100,7 @@ class _Rehearsal(Callback):
             self._saving = time.perf_counter() - started
             if not path.is_file():
                 raise CraftError(
-                    f"Rank {module.scorer.ranks.rank} does not see {path}. All nodes must share run_dir."
+                    f"Rank {trainer.global_rank} does not see {path}. All nodes must share run_dir."
                 )
             self._saved_bytes = path.stat().st_size
             module.status.report("loading", 0, 1)
@@ -107,8 +108,10 @@ class _Rehearsal(Callback):
         assert self.gauge is not None
         self.gauge.enter("end")
         self.gauge.close()
-        self._held = module.scorer.ranks.gather((dict(self.gauge.gpu), dict(self.gauge.ram)))
-        self._fit = Fit.choose(self._workload, Capacity.find(self._workload.hardware, module.scorer.ranks))
+        self._held = module.engine.scorer.ranks.gather((dict(self.gauge.gpu), dict(self.gauge.ram)))
+        self._fit = Fit.choose(
+            self._workload, Capacity.find(self._workload.hardware, module.engine.scorer.ranks)
+        )
 
     def reports(self) -> Iterator[tuple[str, Verdict, str]]:
         yield "measured", *self._memory()
@@ -148,7 +151,7 @@ class _Rehearsal(Callback):
             for name in ("logp_gap", "logp_gap_max")
         )
         text = f"between the sampler's log-probabilities and the trainer's: mean {mean:.2g}, most {most:.2g}"
-        if mean > SAMPLER_GAP:
+        if mean > WORTH_A_WARNING:
             return "warn", (
                 f"{text}\nRounding alone leaves about 0.01. Set update.importance_cap=2 to correct for a "
                 "larger gap."
@@ -159,7 +162,7 @@ class _Rehearsal(Callback):
         settings, experiment, ranks = (
             self._workload.settings,
             self._module.experiment,
-            self._module.scorer.ranks.size,
+            self._module.engine.scorer.ranks.size,
         )
         at_once = math.ceil(settings.rollout.tasks_per_step / ranks) * settings.rollout.group_size
         rounds = math.ceil(len(experiment.val_tasks) / ranks / at_once)
@@ -169,10 +172,10 @@ class _Rehearsal(Callback):
             real=self._steps[0],
             full=self._steps[1],
             depth=self._data.depth,
-            draws=1 + experiment.method.resamplings,
+            draws=1 + experiment.method.collection.resamplings,
             evaluation=rounds * len(self._data.val_dataloader()),
             saving=saves * self._saving,
-            replayed=experiment.method.most_replayed,
+            replayed=experiment.method.collection.most_added,
         )
 
 
@@ -188,18 +191,21 @@ def rehearse(config: DictConfig) -> Iterator[tuple[str, Verdict, str]]:
     run = RunFolder(parent / f"craft-rehearsal-{uuid.uuid4().hex[:8]}")
     callbacks = instantiate_all("callbacks", settings.callbacks, Callback).values()
     rehearsal = _Rehearsal(workload, [found for found in callbacks if isinstance(found, Checkpoint)])
-    module = CraftModule(experiment, run, Attachments(settings.unattended(), run, [rehearsal]))
-    module.attachments.findings.watches = False  # Its steps are made up.
+    engine, attachments = Engine(experiment), Attachments(settings.unattended(), run, [rehearsal])
+    module = CraftModule(engine, run, attachments.meet)
+    attachments.findings.watches = False  # Its steps are made up.
     data = WorstCase(
-        module.player,
-        lambda: module.scorer.plan.micro_batch_tokens,
+        engine.player,
+        engine.state,
+        engine.ahead,
+        lambda: module.engine.scorer.plan.micro_batch_tokens,
         workload.shape.shares_prefixes,
         workload.prompt_tokens,
         workload.max_turns,
     )
     try:
         with trainer_for(
-            module, max_epochs=STEPS, limit_val_batches=0, max_time=None, profiler=None
+            module, attachments, max_epochs=STEPS, limit_val_batches=0, max_time=None, profiler=None
         ) as trainer:
             trainer.fit(module, data)
     finally:

@@ -6,19 +6,18 @@ from torch import Tensor
 
 from craft.config.settings import AdvantageSettings
 from craft.episode import Group
-from craft.methods import Method, ScoredGroup
+from craft.methods import Collection, Method, Needs, ScoredGroup
 
 
 @dataclass(frozen=True)
 class Probe(Method):
     method: Method
 
-    needs_teacher = reads_old_early = True
-    teacher_top_k = 64  # The teacher's draws come from these.
+    needs = Needs(teacher=True, old=True, top_k=64)  # The teacher's draws come from those 64.
 
     @property
-    def skills_in_prompt(self) -> bool:
-        return self.method.skills_in_prompt
+    def collection(self) -> Collection:
+        return Collection(skills_in_prompt=self.method.collection.skills_in_prompt)
 
     def advantages(self, group: Group, settings: AdvantageSettings) -> Tensor:
         return self.method.advantages(group, settings)

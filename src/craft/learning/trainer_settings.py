@@ -7,7 +7,6 @@ from lightning.pytorch import callbacks
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
 
-from craft.cluster.allocator import keep_freed_memory
 from craft.cluster.hardware import Hardware
 from craft.errors import CraftError
 from craft.experiment import Experiment
@@ -29,15 +28,14 @@ _UNFIT_CALLBACKS = {
 
 def trainer_arguments(experiment: Experiment) -> dict[str, Any]:
     hardware = experiment.hardware
-    return experiment.settings.trainer.model_dump(include=_PASSED_ON) | {
-        "accelerator": hardware.devices[0].type,
-        "devices": [device.index for device in hardware.devices]
-        if hardware.on_gpu
-        else len(hardware.devices),
-        "num_nodes": hardware.nodes,
-        "strategy": make_strategy(hardware, may_leave_weights_unused(experiment.source.config)),
-        "max_epochs": experiment.settings.steps,
-    }
+    return (
+        experiment.settings.trainer.model_dump(include=_PASSED_ON)
+        | hardware.for_lightning()
+        | {
+            "strategy": make_strategy(hardware, may_leave_weights_unused(experiment.source.config)),
+            "max_epochs": experiment.settings.steps,
+        }
+    )
 
 
 def _refuse_unfit(trainer: Trainer, experiment: Experiment) -> None:
@@ -88,8 +86,7 @@ def _take_hardware(trainer: Trainer, experiment: Experiment) -> None:
             del experiment.sampler
         experiment.check_machine()
         experiment.check_sampler()
-    if not on_gpu and hardware.strategy != "fsdp":  # Its buffers would leave gaps of gigabytes.
-        keep_freed_memory()
+    hardware.tune_allocator()
 
 
 def _take_evaluation(trainer: Trainer, experiment: Experiment) -> None:

@@ -8,13 +8,13 @@ from omegaconf import DictConfig
 
 from craft.callbacks import Checkpoints
 from craft.callbacks.attachments import Attachments
-from craft.checking.data_checks import DataChecks, Result, Verdict
 from craft.cluster.hardware import Hardware
 from craft.cluster.ranks import Ranks
+from craft.commands.checking.data_checks import DataChecks, Result, Verdict
 from craft.config.settings import AUTO_SAMPLER
-from craft.diagnosis import before_training
 from craft.errors import CraftError
 from craft.experiment import Experiment
+from craft.learning.diagnosis import before_training
 from craft.planning.estimate import GIB, Workload
 from craft.planning.fit import Capacity
 from craft.planning.memory import choose_strategy, explain
@@ -135,8 +135,9 @@ class Checks(DataChecks):
             return "ok", "there are replies to imitate"
         if not self._gpu_memory:
             self._experiment.require_teachers_weights(download=False)
+        _ = self._experiment.teacher_source
         text = f"weights: {teacher.path or teacher.weights}; hint: {teacher.hint}"
-        return ("ok", text) if self._experiment.teacher else None
+        return ("ok", text) if self._experiment.has_teacher else None
 
     def _sampler(self) -> Result:
         if "hardware" not in self._passed:
@@ -167,7 +168,7 @@ class Checks(DataChecks):
 
     def _disk(self) -> Result:
         run, shape = self._run, self._shape
-        averaged = self._settings.teacher.weights == "ema" and self._experiment.method.needs_teacher
+        averaged = self._settings.teacher.weights == "ema" and self._experiment.method.needs.teacher
         size = shape.checkpoint_bytes + 4 * shape.trained * (averaged + self._experiment.plays_ahead)
         savers = [
             callback for callback in self._attachments.callbacks.values() if isinstance(callback, Checkpoints)

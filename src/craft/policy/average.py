@@ -1,13 +1,16 @@
 """A moving average of the trained weights. It lies beside them, sharded as they are, like Adam's moments."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 
 import torch
 from torch import Tensor
 
 from craft.policy.model import Policy
 from craft.policy.weights import laid_out_like, local, trained_parameters, whole
+
+Lender = Callable[[], AbstractContextManager[Policy]]
+"""Lends a policy that is ready to compute."""
 
 
 class Average:

@@ -1,16 +1,15 @@
 """The work of `craft audit`."""
 
 import logging
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from craft.audit.figures import rankings
-from craft.audit.module import AuditModule
-from craft.audit.probe import Probe
+from craft.commands.auditing.figures import rankings
+from craft.commands.auditing.measuring import measure_tokens
+from craft.commands.auditing.probe import Probe
+from craft.commands.saved.opening import open_config, started
 from craft.config import read_settings
 from craft.experiment import Experiment
-from craft.saved.opening import open_config, validate
 
 log = logging.getLogger(__name__)
 
@@ -26,9 +25,9 @@ def audit(overrides: list[str], config_dir: Path | None, tokens: int, rerolls: i
         config.teacher.hint = "sibling"
     experiment = Experiment(config)
     experiment.method = Probe(experiment.method)
-    make_module = partial(AuditModule, tokens=tokens, rerolls=rerolls)
-    module = validate(experiment.get_ready(), saved, make_module)
-    if not module.trainer.is_global_zero:
+    with started(experiment.get_ready(), saved) as engine:
+        rows = measure_tokens(engine, tokens, rerolls)
+    if engine.scorer.ranks.rank:
         return None
     settings = experiment.settings
     return {
@@ -40,7 +39,7 @@ def audit(overrides: list[str], config_dir: Path | None, tokens: int, rerolls: i
         "teacher": dict(settings.teacher),
         "seed": settings.seed,
         "rerolls": rerolls,
-        "against_advantage": rankings(module.rows, "measured_advantage"),
-        "against_target": rankings(module.rows, "target"),
-        "tokens": module.rows,
+        "against_advantage": rankings(rows, "measured_advantage"),
+        "against_target": rankings(rows, "target"),
+        "tokens": rows,
     }

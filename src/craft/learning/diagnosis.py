@@ -1,7 +1,7 @@
 """The signs that a run cannot learn: those known before it starts, and those that its steps show."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from statistics import correlation, fmean
 from typing import NamedTuple
 
@@ -12,12 +12,12 @@ from craft.envs import Agent, Prompts
 from craft.envs.tasks import question_in
 from craft.episode import Episode, Group, Turn
 from craft.experiment import Experiment
-from craft.findings import Finding
+from craft.learning.sampler_gap import WORTH_A_WARNING
+from craft.methods.batch import Batch, turns_of
+from craft.runs.findings import Finding
 
 PATIENCE = 5
 """The steps in a row that must show a sign. A shorter run is judged on all of its steps."""
-SAMPLER_GAP = 0.1
-"""Rounding in bfloat16 leaves a mean gap near 0.01."""
 _SOLVED = 0.9
 _HIGHEST_LR, _NARROWEST_PRETRAINED = 1e-4, 512
 _ENOUGH_SIBLINGS, _ENOUGH_HINTED = 150, 48
@@ -56,10 +56,10 @@ def before_training(experiment: Experiment) -> list[Finding]:
             f"evaluation does not show what carries over to new tasks. Set {key} to other tasks."
         )
         found.append(Finding("test_overlaps_train", message, key))
-    if settings.rollout.group_size == 1 and experiment.method.other_author != "script":
+    if settings.rollout.group_size == 1 and experiment.method.collection.plays:
         message = "With rollout.group_size=1 no episode has a sibling, so every advantage is 0. Raise it."
         found.append(Finding("no_signal", message, "rollout.group_size"))
-    if experiment.method.needs_teacher and (settings.teacher.weights, settings.teacher.hint) == (
+    if experiment.method.needs.teacher and (settings.teacher.weights, settings.teacher.hint) == (
         "self",
         "none",
     ):
@@ -109,9 +109,9 @@ def _agreement(group: Group) -> tuple[float, int] | None:
     gaps, rewards = [], []
     for episode in group.episodes:
         scored = [
-            (turn.teacher.logp, turn.old_logp)
-            for turn in episode.turns
-            if turn.teacher.prompt_ids is not None
+            (turn.teacher_logp, turn.old_logp)
+            for turn in turns_of(episode)
+            if turn.teacher_prompt_ids is not None
         ]
         if own := [teacher - old for teacher, old in scored if teacher is not None and old is not None]:
             gaps.append(float(np.concatenate(own).mean()))
@@ -121,8 +121,11 @@ def _agreement(group: Group) -> tuple[float, int] | None:
     return correlation(gaps, rewards), len(gaps) - 1
 
 
-def signs_of(batch: Rollouts, experiment: Experiment) -> Signs:
-    episodes, hinted = batch.measured("student", experiment.method), batch.written_by("hinted")
+def signs_of(rollouts: Rollouts, batch: Batch, figures: Mapping[str, float], experiment: Experiment) -> Signs:
+    episodes, hinted = (
+        rollouts.measured("student", experiment.method.collection),
+        rollouts.written_by("hinted"),
+    )
     agreements = list(filter(None, map(_agreement, batch.groups)))
     own_reward = fmean([episode.reward for episode in episodes] or [0])
     turns, cut = [turn for episode in episodes for turn in episode.turns], _cut_short(episodes, experiment)
@@ -130,12 +133,12 @@ def signs_of(batch: Rollouts, experiment: Experiment) -> Signs:
     return Signs(
         varied=fmean([len({e.reward for e in group.episodes}) > 1 for group in batch.groups] or [0]),
         success=fmean([episode.success for episode in episodes] or [0]),
-        hinted=fmean([turn.teacher.prompt_ids is not None for turn in batch.turns] or [0]),
+        hinted=fmean([turn.teacher_prompt_ids is not None for turn in rollouts.turns] or [0]),
         cut_short=len(cut) / max(len(turns), 1),
         malformed=malformed / max(len(turns), 1),
         out_of_tokens=fmean([episode.ending == "out_of_tokens" for episode in episodes] or [0]),
-        entropy=batch.metrics.get("policy/entropy"),
-        sampler_gap=batch.metrics.get("sampler/logp_gap", 0.0),
+        entropy=figures.get("policy/entropy"),
+        sampler_gap=figures.get("sampler/logp_gap", 0.0),
         agreement=sum(value * freedom for value, freedom in agreements),
         freedom=sum(freedom for _, freedom in agreements),
         hinted_episodes=len(hinted),
@@ -145,14 +148,14 @@ def signs_of(batch: Rollouts, experiment: Experiment) -> Signs:
 
 def during_training(history: Sequence[Signs], experiment: Experiment) -> Iterator[Finding]:
     """`history` ends with the step just made."""
-    if (gap := history[-1].sampler_gap) > SAMPLER_GAP:
+    if (gap := history[-1].sampler_gap) > WORTH_A_WARNING:
         yield Finding(
             "sampler_disagrees",
             f"The sampler's log-probabilities are {gap:.2f} from the trainer's on average, where rounding "
             "leaves about 0.01. Set update.importance_cap=2 to correct for it, or try sampler=transformers.",
             "update.importance_cap",
         )
-    if experiment.method.other_author == "script":
+    if not experiment.method.collection.plays:
         return
     yield from _entropy(history, "mu_min and mu_max" if experiment.method.control_law else "kl_weight")
     teacher = experiment.settings.teacher
@@ -225,10 +228,10 @@ def _signal(history: Sequence[Signs], recent: Sequence[Signs], experiment: Exper
         message = (
             f"For {len(recent)} steps, each group's episodes all got the same reward, which teaches nothing."
         )
-        if getattr(method, "entropy_weight", 0) and not method.needs_reference:
+        if getattr(method, "entropy_weight", 0) and not method.needs.reference:
             message += " With no KL term, method.entropy_weight alone will turn the replies into noise."
         yield Finding("no_signal", f"{message} {cure}", key)
-    if experiment.teacher and not has_learned and not any(signs.hinted for signs in history):
+    if experiment.has_teacher and not has_learned and not any(signs.hinted for signs in history):
         hint = experiment.settings.teacher.hint
         why = " It needs a sibling that succeeds; env.success says what counts." * (hint == "sibling")
         yield Finding(

@@ -8,16 +8,16 @@ from typing import Any, get_args
 
 from scipy.stats import binomtest
 
+from craft.commands.saved.opening import open_config, started
 from craft.config.settings import HintPlace
+from craft.datamodules.player import Player
 from craft.envs.tasks import fixed_sample
 from craft.episode import Episode, Group
 from craft.errors import CraftError
 from craft.experiment import Experiment
-from craft.lit_module import OnePass
+from craft.learning.metrics import evaluation_metrics, split_by
 from craft.methods.guided import Guided
-from craft.metrics import evaluation_metrics, split_by
 from craft.rollout.loop import Job
-from craft.saved.opening import open_config, validate
 from craft.seeding import derive_seed
 
 log = logging.getLogger(__name__)
@@ -33,45 +33,28 @@ def _move_hint(experiment: Experiment, place: str) -> None:
         vars(experiment).pop(part, None)
 
 
-class _Trial(OnePass):
-    def __init__(self, *parts: Any, tasks: int, places: Sequence[str]) -> None:
-        super().__init__(*parts)
-        self._tasks, self._places = fixed_sample(self.experiment.train_tasks, tasks), places
-        self.played: dict[str, list[Episode]] = {}
+def _play_in_each_place(player: Player, count: int, places: Sequence[str]) -> dict[str, list[Episode]]:
+    experiment, hints = player.experiment, player.experiment.hints
+    settings, tasks = experiment.settings, fixed_sample(experiment.train_tasks, count)
 
-    def validation_step(self, batch: object) -> None:
-        experiment = self.experiment
-        # A hint that comes from play is made of other episodes than the one that it is compared with.
-        earlier = [Group(0, task, []) for task in self._tasks]
-        if experiment.hints.come_from_play:
-            size = (
-                experiment.settings.rollout.group_size - 1
-                if experiment.hints.settings.hint == "sibling"
-                else 1
-            )
-            earlier = self._play(
-                [[Job(t, self._seed(t.id, n)) for n in range(max(size, 1))] for t in self._tasks]
-            )
-        hinted = [
-            (group.task, hint) for group in earlier if (hint := experiment.hints.of_episode(group, None))
-        ]
-        if not hinted:
-            return
-        only_messages = not any(isinstance(hint, str) for _, hint in hinted)  # They have one place.
-        for place in (WITHOUT, *self._places[: 1 if only_messages else None]):
-            if place != WITHOUT:
-                _move_hint(experiment, place)
-            jobs = [
-                [Job(task, self._seed(task.id), hint=None if place == WITHOUT else hint)]
-                for task, hint in hinted
-            ]
-            self.played[place] = [episode for group in self._play(jobs) for episode in group.episodes]
+    def play(jobs: list[list[Job]]) -> list[Group]:
+        return player.play(jobs, settings.rollout.temperature, "hints", 0).groups
 
-    def _seed(self, *key: int | str) -> int:
-        return derive_seed(self.experiment.settings.seed, "hints", *key)
-
-    def _play(self, jobs: list[list[Job]]) -> list[Group]:
-        return self.player.play(jobs, self.experiment.settings.rollout.temperature, "hints", 0).groups
+    seed = partial(derive_seed, settings.seed, "hints")
+    earlier = [Group(0, task, []) for task in tasks]
+    if hints.come_from_play:  # Such a hint is made of other episodes than the one that it is compared with.
+        size = max(1, settings.rollout.group_size - 1) if settings.teacher.hint == "sibling" else 1
+        earlier = play([[Job(task, seed(task.id, number)) for number in range(size)] for task in tasks])
+    if not (hinted := [(group.task, hint) for group in earlier if (hint := hints.of_episode(group, None))]):
+        return {}
+    only_messages = not any(isinstance(hint, str) for _, hint in hinted)  # They have one place.
+    played = {}
+    for place in (WITHOUT, *places[: 1 if only_messages else None]):
+        if place != WITHOUT:
+            _move_hint(experiment, place)
+        jobs = [[Job(task, seed(task.id), hint=None if place == WITHOUT else hint)] for task, hint in hinted]
+        played[place] = [episode for group in play(jobs) for episode in group.episodes]
+    return played
 
 
 def _figures(episodes: Sequence[Episode]) -> dict[str, float]:
@@ -113,18 +96,18 @@ def try_hints(overrides: list[str], config_dir: Path | None, tasks: int) -> dict
     experiment.method = Guided(kl_weight=0)
     usable, refused = _usable_places(experiment)
     _move_hint(experiment, max(usable, key=usable.__getitem__))  # The sampler is started for the longest.
-    make_module = partial(_Trial, tasks=tasks, places=list(usable))
-    module = validate(experiment.get_ready(), saved, make_module)
-    if not module.trainer.is_global_zero:
+    with started(experiment.get_ready(), saved) as engine:
+        played = _play_in_each_place(engine.player, tasks, list(usable))
+    if engine.scorer.ranks.rank:
         return None
 
     places: dict[str, dict[str, Any]] = {}
-    for place, episodes in module.played.items():
+    for place, episodes in played.items():
         kinds = split_by(episodes, lambda episode: episode.task.kind)
         places[place] = _figures(episodes) | {
             "by_type": {k: _figures(kinds[k]) for k in sorted(kinds) if len(kinds) > 1}
         }
-        places[place] |= {} if place == WITHOUT else _against(episodes, module.played[WITHOUT])
+        places[place] |= {} if place == WITHOUT else _against(episodes, played[WITHOUT])
     helping = [p for p in places if p != WITHOUT and places[p]["p_value"] < _CHANCE / (len(places) - 1)]
     best, teacher = (
         max(helping, key=lambda place: places[place]["reward"], default=None),

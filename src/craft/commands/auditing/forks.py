@@ -9,6 +9,7 @@ import numpy as np
 
 from craft.episode import Episode, Group, TokenIds
 from craft.errors import CraftError
+from craft.methods.batch import ScoredTurn, turns_of
 
 ARMS = ("sampled", "student", "teacher")
 """Whose token stands at the fork: the episode's own, a new draw of the student's, or the teacher's."""
@@ -23,13 +24,17 @@ class Fork:
     turn: int
     offset: int
 
+    @property
+    def scored(self) -> ScoredTurn:
+        return turns_of(self.episode)[self.turn]
+
     def script(self, arm: str, random: np.random.Generator) -> list[TokenIds]:
-        turn = self.episode.turns[self.turn]
+        turn = self.scored
         begun = turn.token_ids[: self.offset + (arm == "sampled")]
         if arm == "teacher" and turn.trust:  # With no hint it has no opinion, and the student draws.
-            assert turn.teacher.top is not None and turn.teacher.buckets is not None
-            chances = np.exp(turn.teacher.buckets[self.offset, :-1].astype(np.float64))
-            begun = np.append(begun, random.choice(turn.teacher.top[self.offset], p=chances / chances.sum()))
+            assert turn.teacher_top is not None and turn.teacher_buckets is not None
+            chances = np.exp(turn.teacher_buckets[self.offset, :-1].astype(np.float64))
+            begun = np.append(begun, random.choice(turn.teacher_top[self.offset], p=chances / chances.sum()))
         return [*(earlier.token_ids for earlier in self.episode.turns[: self.turn]), begun]
 
 

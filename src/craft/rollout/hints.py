@@ -54,7 +54,7 @@ class Hints:
             else:
                 continue
             for turn, ids in zip(episode.turns, prompts, strict=True):
-                turn.teacher.prompt_ids = ids
+                turn.teacher_prompt_ids = ids
 
     def most_tokens(self, tasks: Sequence[Task]) -> int | None:
         """That a task's own hint adds to its first prompt. Each hint is read, so none can fail later."""

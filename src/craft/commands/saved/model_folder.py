@@ -12,6 +12,8 @@ from safetensors import SafetensorError
 from safetensors.torch import save_file
 from transformers import AutoTokenizer, GenerationConfig, PreTrainedModel
 
+from craft.commands.saved.model_config import complete_config, write_generation_config
+from craft.commands.saved.run import SavedRun
 from craft.config import config_errors
 from craft.config.settings import ModelSettings
 from craft.errors import CraftError
@@ -22,8 +24,6 @@ from craft.policy.source import ModelSource
 from craft.policy.tokenizer import splits_alike, write_tokenizer
 from craft.policy.weights import stream_weights, trained_parameters
 from craft.runs.checkpoint import restore_weights
-from craft.saved.model_config import complete_config, write_generation_config
-from craft.saved.run import SavedRun
 
 log = logging.getLogger(__name__)
 
