@@ -114,7 +114,7 @@ rollout:
   # separately.
   holdout: 0.0
   # With 1, the next step's episodes are played during this step's update, by weights that are one step older.
-  # docs/how-to/play-ahead.md says when that pays.
+  # docs/how-to/gpus.md#playing-ahead says when that pays.
   ahead: 0
 
 # What the model is shown in each turn.
@@ -193,7 +193,7 @@ teacher:
   # step.
   ema_rate: 0.05
 
-# A skill is a Markdown file of advice for one type of task. See docs/how-to/skills.md.
+# A skill is a Markdown file of advice for one type of task. See docs/how-to/teachers.md#skills.
 skills:
   # The folder that holds the skills and their `skill_mapping.json`. The built-in games and benchmarks set it
   # to skills of their own.
@@ -249,7 +249,7 @@ update:
   # What is moved from the GPU to RAM. `none` moves nothing. `idle` moves the optimiser's state, the reference
   # model and the teacher while they are not in use. `moments` keeps the optimiser's state in RAM during
   # updates too. `all` also moves weights and gradients, and needs `trainer=fsdp`. `auto` moves as little as
-  # it must. See docs/explanation/memory.md.
+  # it must. See docs/how-to/gpus.md#memory.
   offload: auto
   # With `true`, FSDP keeps the whole weights on each GPU between micro-batches, which saves traffic and takes
   # memory. With `false`, it gathers them for each micro-batch. `auto` keeps them if there is room.

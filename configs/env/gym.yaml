@@ -1,6 +1,6 @@
 # @package _global_
 # Text games with Gymnasium's `reset` and `step`, such as those of GEM and TextArena. See
-# docs/how-to/collections.md.
+# docs/how-to/environments.md.
 env:
   _target_: craft.envs.gym.Gym
   # The game, as `gem:ID`, `textarena:ID`, `gymnasium:ID` or your own `module.Class`.

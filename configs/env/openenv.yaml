@@ -1,5 +1,5 @@
 # @package _global_
-# An OpenEnv server that you start. It needs the `openenv` extra. See docs/how-to/collections.md.
+# An OpenEnv server that you start. It needs the `openenv` extra. See docs/how-to/environments.md.
 env:
   _target_: craft.envs.openenv.OpenEnv
   # The server's address, such as `http://127.0.0.1:8000`.

@@ -1,6 +1,6 @@
 # @package _global_
 # Generated questions from reasoning-gym, scored by that package. It needs the `gym` extra. See
-# docs/how-to/collections.md.
+# docs/how-to/environments.md.
 env:
   _target_: craft.envs.reasoning_gym.ReasoningGym
   # The name of a generator, such as `chain_sum`. `composite` mixes the generators that `env.options.datasets`

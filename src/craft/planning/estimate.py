@@ -1,4 +1,4 @@
-"""The bytes that each phase holds, from the model's config. docs/explanation/memory.md explains each part."""
+"""The bytes that each phase holds, from the model's config. docs/how-to/gpus.md#memory explains each part."""
 
 import math
 from dataclasses import dataclass, replace
