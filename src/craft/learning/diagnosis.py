@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from statistics import correlation, fmean
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from craft.datamodules.player import Rollouts
 from craft.envs import Agent, Prompts
@@ -14,6 +15,7 @@ from craft.episode import Episode, Group, Turn
 from craft.experiment import Experiment
 from craft.learning.sampler_gap import WORTH_A_WARNING
 from craft.methods.batch import Batch, turns_of
+from craft.objectives.evidence import agreement
 from craft.runs.findings import Finding
 
 PATIENCE = 5
@@ -116,9 +118,8 @@ def _agreement(group: Group) -> tuple[float, int] | None:
         if own := [teacher - old for teacher, old in scored if teacher is not None and old is not None]:
             gaps.append(float(np.concatenate(own).mean()))
             rewards.append(episode.reward)
-    if len(set(gaps)) < 2 or len(set(rewards)) < 2 or not np.isfinite(gaps).all():
-        return None
-    return correlation(gaps, rewards), len(gaps) - 1
+    found, freedom = agreement(*torch.tensor([gaps, rewards], dtype=torch.float64)), len(gaps) - 1
+    return None if found is None else (found / math.sqrt(freedom), freedom)
 
 
 def signs_of(rollouts: Rollouts, batch: Batch, figures: Mapping[str, float], experiment: Experiment) -> Signs:

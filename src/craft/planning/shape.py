@@ -9,7 +9,7 @@ from transformers import AutoModelForCausalLM, PreTrainedConfig, PreTrainedModel
 
 from craft.config.settings import ModelSettings
 from craft.policy.families import needs_eager_attention, why_no_sharing, widest_layer
-from craft.policy.loading import layers_of
+from craft.policy.loading import layers_of, towers_of
 from craft.policy.lora import add_adapters
 
 
@@ -24,11 +24,7 @@ def _size(config: PreTrainedConfig, *names: str) -> int:
 
 def _read_by_text(model: PreTrainedModel) -> list[nn.Parameter]:
     """All but the weights of towers for images or sound."""
-    embedding = model.get_input_embeddings()
-    parts = (part for part in model.modules() if isinstance(part, PreTrainedModel))
-    towers = {
-        weight for part in parts if embedding not in set(part.modules()) for weight in part.parameters()
-    }
+    towers = {weight for tower in towers_of(model) for weight in tower.parameters()}
     return [parameter for parameter in model.parameters() if parameter not in towers]
 
 

@@ -65,10 +65,10 @@ def _model(source: ModelSource, dtype: torch.dtype, share_prefixes: bool) -> Pre
     return read("eager" if needs_eager_attention(source.config) else None)
 
 
-def _towers(model: PreTrainedModel, layers: list[nn.Module]) -> list[nn.Module]:
+def towers_of(model: PreTrainedModel) -> list[nn.Module]:
     """Models for images or sound, inner ones first. Sharded apart, they are never gathered for text."""
     parts = [part for part in model.modules() if isinstance(part, PreTrainedModel)]
-    text = {*layers, model.get_input_embeddings()}
+    text = {*layers_of(model), model.get_input_embeddings()}
     return [part for part in reversed(parts) if text.isdisjoint(part.modules())]
 
 
@@ -115,7 +115,7 @@ def load_policy(
         for layer in layers:
             layer.forward = partial(_checkpointed, layer.forward)
     # A layer at a time, so that no device or host ever holds the whole model in float32.
-    for module in (*layers, *_towers(policy.model, layers), policy):
+    for module in (*layers, *towers_of(policy.model), policy):
         _cast(module, dtype, to_dither)
         if mesh is not None:
             fully_shard(
