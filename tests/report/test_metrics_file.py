@@ -35,8 +35,8 @@ def test_a_resaved_file_reads_like_the_clean_one(tmp_path, form):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "no header"),
-        ("epoch,loss\n1,2\n", "no header"),
+        ("", "expected a header"),
+        ("epoch,loss\n1,2\n", "expected a header"),
         ("step,a,a\n1,2,3\n", "line 1: two columns are named a"),
         ("step,a\n1,2\n1,3\n", "line 3: step 1 has a row already"),
         ("step,a\n1.5,2\n", "line 2: step must be"),
@@ -70,5 +70,5 @@ def test_names_that_differ_only_in_case_stay_apart(tmp_path):
 def test_a_file_past_the_limit_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(metrics, "MAX_CHARACTERS", len(CLEAN) - 1)
     (tmp_path / "metrics.csv").write_text(CLEAN)
-    with pytest.raises(CraftError, match="over the limit"):
+    with pytest.raises(CraftError, match="longer than the limit"):
         read_metrics(tmp_path / "metrics.csv")

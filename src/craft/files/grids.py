@@ -6,6 +6,7 @@ import warnings
 import zipfile
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing
+from dataclasses import dataclass
 from decimal import Decimal
 from itertools import chain, islice, tee, zip_longest
 from pathlib import Path
@@ -23,6 +24,14 @@ MAX_WORKBOOK_BYTES = 1 << 30
 
 _HEADER_LINES = 20
 _QUOTED = re.compile(r' *"(?:[^"]++|"")*+"')
+
+
+@dataclass(frozen=True)
+class Delimited:
+    delimiter: str
+    above: list[_Cells]
+    grid: Iterator[_Cells]
+    """The header and all below it."""
 
 
 def column_name(column: str) -> str:
@@ -69,7 +78,16 @@ def _repeats(cells: list[Any], folded: list[str]) -> bool:
 
 
 def delimited_rows(path: Path, names: Collection[str], indented: Collection[str] = ()) -> Iterator[Row]:
-    """Spaces after a delimiter are skipped, except in the columns `indented` of a header that has none."""
+    table = open_delimited(path, names, indented)
+    yield from _rows(table.above, table.grid, f"Put quotes round text that contains {table.delimiter!r}.")
+
+
+def open_delimited(path: Path, names: Collection[str], indented: Collection[str] = ()) -> Delimited:
+    """The header is the first line that has one of `names`, and the delimiter is the one that shows it.
+
+    Sniffers judge by the rows, and so take a title for the header, or split prompts at their semicolons.
+    Spaces after a delimiter are skipped, except in the columns `indented` of a header that has none.
+    """
 
     def split(line: str, delimiter: str) -> list[str]:
         return next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True))
@@ -82,17 +100,17 @@ def delimited_rows(path: Path, names: Collection[str], indented: Collection[str]
     options = [(n, d) for n, line in head for d in sorted(marks, key=lambda d: -len(split(line, d)))]
     chosen = _header([split(dict(head)[n], d) for n, d in options], names)
     if chosen is None:
-        raise CraftError(
-            f"{path}, line {head[0][0]}: expected a header with a column named {next(iter(names))}."
-        )
+        first = head[0][0] if head else 1
+        raise CraftError(f"{path}, line {first}: expected a header with a column named {next(iter(names))}.")
     start, delimiter = options[chosen]
     above = [(f"{path}, line {n}", split(line, delimiter)) for n, line in head if n < start]
     quoting = not (delimiter == "\t" and _quotes_nothing(body()))
     header = dict(head)[start]
     spaced = header.startswith(" ") or f"{delimiter} " in header
     kept = [n for n, name in enumerate(split(header, delimiter)) if column_name(name) in indented]
-    grid = _cells(path, body(), start, delimiter, quoting, [] if spaced else kept)
-    yield from _rows(above, grid, f"Put quotes round text that contains {delimiter!r}.")
+    return Delimited(
+        delimiter, above, _cells(path, body(), start, delimiter, quoting, [] if spaced else kept)
+    )
 
 
 def _quotes_nothing(lines: Iterator[str]) -> bool:

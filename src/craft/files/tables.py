@@ -14,7 +14,7 @@ from typing import Any
 from craft.errors import CraftError
 from craft.files.grids import Row, column_name, delimited_rows, workbook_rows
 from craft.files.literals import structure
-from craft.files.text import BLANK, MAX_CHARACTERS, numbered_lines, open_text
+from craft.files.text import BLANK, MAX_CHARACTERS, numbered_lines, read_text
 
 __all__ = ["Row", "as_messages", "as_text", "column_name", "file_kind", "read_rows", "read_whole_rows"]
 
@@ -103,7 +103,7 @@ def _read(
         rows = _parquet(path, wanted)
     elif kind.startswith("json"):
         decoder = json.JSONDecoder(parse_float=number)
-        texts = numbered_lines(path) if kind == "json lines" else [(1, _document(path))]
+        texts = numbered_lines(path) if kind == "json lines" else [(1, read_text(path, MAX_CHARACTERS))]
         values = (value for line, text in texts for value in _json_values(path, line, text, decoder))
         rows = (row for where, value in values for row in _objects(value, where, names))
     elif kind == "workbook":
@@ -130,14 +130,6 @@ def _parquet(path: Path, wanted: set[str] | None) -> Iterator[Row]:
                 yield f"{path}, row {number}", values
     except (pyarrow.ArrowException, OSError, UnicodeError) as error:
         raise CraftError(f"{path} is not a whole parquet file: {error}") from error
-
-
-def _document(path: Path) -> str:
-    with open_text(path) as stream:
-        text = stream.read(MAX_CHARACTERS)
-    if len(text) == MAX_CHARACTERS:
-        raise CraftError(f"{path} has over {MAX_CHARACTERS:,} characters. Use JSON Lines.")
-    return text
 
 
 def _json_values(path: Path, line: int, text: str, decoder: json.JSONDecoder) -> Iterator[tuple[str, Any]]:

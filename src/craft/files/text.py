@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import json
 import os
 import tarfile
 import zlib
@@ -19,12 +20,6 @@ MAX_CHARACTERS = 1 << 28
 """For one line, one cell, and a JSON document, which is read whole."""
 BLANK = " \t\n\r\xa0\ufeff\x1a"
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _READ_ERRORS = (OSError, EOFError, zlib.error, tarfile.TarError)
 
 
@@ -32,15 +27,6 @@ def cache_dir() -> Path:
     """Where downloads and indexes go: `CRAFT_CACHE`, else the user's cache folder."""
     default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "craft"
     return Path(os.environ.get("CRAFT_CACHE") or default).expanduser()
-
-
-def _encoding(head: bytes) -> str:
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
-    if b"\0" in head[:2]:
-        return "utf-16-le" if head[0] else "utf-16-be"
-    return "utf-8-sig"
 
 
 def _contents(path: Path, stack: ExitStack) -> Any:
@@ -68,7 +54,8 @@ def _contents(path: Path, stack: ExitStack) -> Any:
 def _decoded(path: Path, errors: str) -> Iterator[IO[str]]:
     with ExitStack() as stack:
         stream = _contents(path, stack)
-        yield io.TextIOWrapper(stream, encoding=_encoding(stream.peek(4)[:4]), errors=errors)
+        # It goes by the byte-order mark or the zero bytes, so it serves for any text.
+        yield io.TextIOWrapper(stream, encoding=json.detect_encoding(stream.peek(4)[:4]), errors=errors)
 
 
 def _first_undecodable(path: Path) -> str:
@@ -94,9 +81,13 @@ def open_text(path: Path) -> Iterator[IO[str]]:
         raise CraftError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}") from error
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, limit: int | None = None) -> str:
+    """`limit` is in characters."""
     with open_text(path) as stream:
-        return stream.read()
+        text = stream.read(-1 if limit is None else limit + 1)
+    if limit is not None and len(text) > limit:
+        raise CraftError(f"{path} is longer than the limit of {limit:,} characters.")
+    return text
 
 
 def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
@@ -135,12 +126,12 @@ def write_text(path: Path, text: str) -> None:
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
     """One process at a time writes to the cache; the other ranks wait, then find the work done."""
-    with ExitStack() as stack:
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(FileLock(path))
-        except OSError as error:
-            raise CraftError(
-                f"Cannot write to {path.parent}: {error.strerror}. Set CRAFT_CACHE to a writable folder."
-            ) from error
-        yield
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(path):
+            yield
+    except OSError as error:
+        raise CraftError(
+            f"Cannot write to {path.parent}: {error.strerror or error}. "
+            "Set CRAFT_CACHE to a writable folder that has room."
+        ) from error

@@ -5,7 +5,7 @@ from pathlib import Path
 import yaml
 
 from craft.errors import CraftError
-from craft.files.text import open_text
+from craft.files.text import read_text
 
 MAX_CHARACTERS = 1_000_000
 MAX_DEPTH = 32
@@ -15,11 +15,7 @@ MAX_VALUES = 200_000
 
 def read_yaml_text(path: Path) -> str:
     """Text that is safe to give to any YAML loader."""
-    with open_text(path) as stream:
-        text = stream.read(MAX_CHARACTERS + 1)
-    if len(text) > MAX_CHARACTERS:
-        raise CraftError(f"{path} is longer than the limit of {MAX_CHARACTERS:,} characters.")
-    text = text.replace("\n\ufeff", "\n").lstrip("\ufeff").rstrip("\x1a\0")
+    text = read_text(path, MAX_CHARACTERS).replace("\n\ufeff", "\n").lstrip("\ufeff").rstrip("\x1a\0")
     try:
         _check_size(text, path)
     except yaml.YAMLError as error:

@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from craft.episode import Task
 from craft.errors import CraftError
-from craft.files.text import open_text
+from craft.files.text import read_text
 from craft.seeding import derive_seed
 
 _MAPPING = "skill_mapping.json"
@@ -134,10 +134,7 @@ def _find(folder: Path, name: str, named_by: str) -> Path:
 
 
 def _read(path: Path) -> str:
-    with open_text(path) as stream:
-        text = stream.read(_MAX_CHARACTERS + 1)
-    if len(text) > _MAX_CHARACTERS:
-        raise CraftError(f"{path} is longer than the limit of {_MAX_CHARACTERS:,} characters.")
+    text = read_text(path, _MAX_CHARACTERS)
     if "\0" in text:
         raise CraftError(f"{path} is not text. Save it as UTF-8.")
     return text.lstrip("\ufeff")

@@ -104,7 +104,7 @@ def test_a_bad_row_is_refused_with_file_line_and_cause(tmp_path, name, content, 
 def test_an_oversized_document_is_refused(tmp_path, monkeypatch, content):
     monkeypatch.setattr(tables, "MAX_CHARACTERS", 100)
     monkeypatch.setattr(text, "MAX_CHARACTERS", 100)
-    with pytest.raises(CraftError, match="over 100 characters"):
+    with pytest.raises(CraftError, match=" 100 characters"):
         read(tmp_path, "a.json", content)
 
 

@@ -45,7 +45,14 @@ def test_pages_equal_the_originals_byte_for_byte(real_data, nouns):
                 session.step(step["action"])
             assert (session.score is not None) == step.get("done", False)
             if session.score is None:
-                seen = (session.text, session.clickables, session.has_search_bar)
+                heading = ["WebShop"] if session.has_search_bar else []
+                parts = [
+                    *heading,
+                    "Instruction:",
+                    transcript["goal"]["instruction_text"].strip(),
+                    session.body,
+                ]
+                seen = (" [SEP] ".join(parts), session.clickables, session.has_search_bar)
                 assert seen == (step["text"], step["clickables"], step["has_search_bar"])
                 pages += 1
             elif nouns == "spacy":

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
 from rich.console import Console
 from rich.progress import track
 
@@ -15,7 +14,7 @@ from craft.envs.alfworld.game import TASK_LEAD, build_game, file_stamp, game_tex
 from craft.envs.alfworld.pddl import sections
 from craft.episode import Task
 from craft.errors import CraftError
-from craft.files.text import cache_dir, write_text
+from craft.files.text import cache_dir, locked, write_text
 from craft.seeding import derive_seed
 
 GAME_FILE = "game.tw-pddl"
@@ -42,19 +41,14 @@ def list_tasks(folder: Path, engine: str) -> list[Task]:
         for trial in _trials(folder)
     }
     index = cache_dir() / "alfworld" / f"{derive_seed(str(folder), engine):016x}.json"
-    try:
-        with FileLock(index.with_suffix(".lock")):
-            entries = _read_index(index)
-            stale = [name for name, stamp in trials.items() if entries.get(name, {}).get("stamp") != stamp]
-            if stale:
-                console = Console(stderr=True)
-                for name in track(sorted(stale), f"Checking {folder.name}", console=console, transient=True):
-                    entries[name] = {"stamp": trials[name], "task": _describe(folder / name, engine)}
-                write_text(index, json.dumps({"version": _INDEX_VERSION, "trials": entries}))
-    except OSError as error:
-        raise CraftError(
-            f"Cannot write {index}: {error.strerror}. Set CRAFT_CACHE to another folder."
-        ) from None
+    with locked(index.with_suffix(".lock")):
+        entries = _read_index(index)
+        stale = [name for name, stamp in trials.items() if entries.get(name, {}).get("stamp") != stamp]
+        if stale:
+            console = Console(stderr=True)
+            for name in track(sorted(stale), f"Checking {folder.name}", console=console, transient=True):
+                entries[name] = {"stamp": trials[name], "task": _describe(folder / name, engine)}
+            write_text(index, json.dumps({"version": _INDEX_VERSION, "trials": entries}))
     return [
         Task(id=f"{folder.name}/{name}", data=str(folder / name / GAME_FILE), **entries[name]["task"])
         for name in sorted(trials)

@@ -15,7 +15,7 @@ from craft.envs.alfworld.pddl import Domain, Problem, parse_problem
 from craft.envs.alfworld.query import Facts, Relation, Row, type_predicate
 from craft.envs.alfworld.rules import Operator, compile_rules
 from craft.errors import CraftError
-from craft.files.text import open_text
+from craft.files.text import read_text
 
 TASK_LEAD = "Your task is to: "
 _PLAIN_TASK = re.compile(rf'{TASK_LEAD}([^;|"<>\[\]#{{}}\\\n\t]*)"')
@@ -185,12 +185,8 @@ def build_game(data: Mapping[str, Any], source: str = "game") -> Game:
 
 def read_object(path: Path) -> dict[str, Any]:
     """The JSON object in one of a game's two files."""
-    with open_text(path) as stream:
-        text = stream.read(_MAX_CHARACTERS + 1)
-    if len(text) > _MAX_CHARACTERS:
-        raise CraftError(f"{path} is longer than the limit of {_MAX_CHARACTERS:,} characters")
     try:
-        data = json.loads(text)
+        data = json.loads(read_text(path, _MAX_CHARACTERS))
     except (ValueError, RecursionError) as error:
         raise CraftError(f"{path} is not valid JSON ({error})") from None
     if not isinstance(data, dict):

@@ -29,7 +29,6 @@ class Operator:
     """One action of the domain, with its words."""
 
     def __init__(self, schema: Schema, grammar: Grammar, changing: frozenset[str]) -> None:
-        self.name = schema.name
         self._parameters = tuple(schema.parameters)
         words = grammar.actions.get(schema.name, {})
         if len(words) < 2:

@@ -9,13 +9,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from filelock import FileLock
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from craft.errors import CraftError
 from craft.files.tables import as_text, read_rows
-from craft.files.text import cache_dir, write_text
+from craft.files.text import cache_dir, locked, write_text
 
 _VERSION = 2
 _TEXT = ("contents", "content", "text", "passage", "context")
@@ -46,23 +45,17 @@ def build_once(folder: Path, inputs: object, build: Callable[[Path], None]) -> N
         return json.dumps({"version": _VERSION, "inputs": inputs, "outputs": outputs})
 
     manifest = folder / ".manifest.json"  # Written last, so a half-built folder has none.
-    try:
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(f"{folder}.lock"):
-            if manifest.is_file() and manifest.read_bytes() == state().encode():
-                return
+    with locked(Path(f"{folder}.lock")):
+        if manifest.is_file() and manifest.read_bytes() == state().encode():
+            return
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir(exist_ok=True)
+        try:
+            build(folder)
+        except BaseException:
             shutil.rmtree(folder, ignore_errors=True)
-            folder.mkdir(exist_ok=True)
-            try:
-                build(folder)
-            except BaseException:
-                shutil.rmtree(folder, ignore_errors=True)
-                raise
-            write_text(manifest, state())
-    except OSError as error:
-        raise CraftError(
-            f"Cannot build {folder}: {error.strerror or error}. Set CRAFT_CACHE to a folder with room."
-        ) from error
+            raise
+        write_text(manifest, state())
 
 
 def _sample(path: Path) -> str:

@@ -42,7 +42,7 @@ def fetch(names: Sequence[str], data_dir: Path | None) -> None:
         with locked(folder / ".lock"):
             for name in missing:
                 _download(name, folder)
-    except (CraftError, OSError) as error:
+    except CraftError as error:
         missing = [name for name in missing if not (folder / name).is_file()]
         raise CraftError(f"{error}\n{_instructions(missing, folder)}") from error
 

@@ -6,13 +6,11 @@ from itertools import product
 from pathlib import Path
 from typing import Annotated
 
-from filelock import FileLock
 from pydantic import Field
 
 from craft.envs.search.environment import SearchQA
 from craft.episode import Task
-from craft.errors import CraftError
-from craft.files.text import cache_dir, write_text
+from craft.files.text import cache_dir, locked, write_text
 from craft.seeding import derive_seed
 
 _VERSION = 1
@@ -64,12 +62,8 @@ class ToySearchQA(SearchQA):
         return super().tasks(split)
 
     def _write(self) -> None:
-        try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            with FileLock(self._folder / ".lock"):
-                for name, rows in _world(*self._sizes).items():
-                    path, text = self._folder / f"{name}.jsonl", "".join(f"{json.dumps(r)}\n" for r in rows)
-                    if not path.is_file() or path.read_bytes() != text.encode():
-                        write_text(path, text)
-        except OSError as error:
-            raise CraftError(f"Cannot write {self._folder}: {error.strerror or error}") from error
+        with locked(self._folder / ".lock"):
+            for name, rows in _world(*self._sizes).items():
+                path, text = self._folder / f"{name}.jsonl", "".join(f"{json.dumps(r)}\n" for r in rows)
+                if not path.is_file() or path.read_bytes() != text.encode():
+                    write_text(path, text)

@@ -1,4 +1,4 @@
-"""One shopper's way through the site, with the text that the original makes of each page."""
+"""One shopper's way through the site, with the original's text for each page below its instruction."""
 
 from collections.abc import Iterator
 
@@ -17,12 +17,6 @@ class Session:
         self.score: float | None = None
         """Set by the purchase, which ends the session."""
         self._show_search()
-
-    @property
-    def text(self) -> str:
-        """The whole page. `body` is the part after the instruction."""
-        heading = ["WebShop"] if self.has_search_bar else []
-        return _join([*heading, "Instruction:", self._goal["instruction_text"]]) + SEPARATOR + self.body
 
     @property
     def has_search_bar(self) -> bool:

@@ -10,8 +10,8 @@ from pydantic import PositiveInt
 from craft.envs.webshop.env import WebShop
 from craft.envs.webshop.goals import GoalSource
 from craft.envs.webshop.nouns import NounChoice
-from craft.envs.webshop.sources import Sources, locked
-from craft.files.text import cache_dir, write_text
+from craft.envs.webshop.sources import Sources
+from craft.files.text import cache_dir, locked, write_text
 from craft.seeding import derive_seed
 
 # Category: its goods, and the attributes that tell them apart.
