@@ -126,3 +126,27 @@ def test_a_trainer_that_alone_is_given_the_checkpoint_keeps_its_settings(own_tas
     trainer.fit(module, data, ckpt_path="checkpoints/last.ckpt")
     third = metrics(Path("branch"))[3]
     assert third["update/lr"] == 1e-6 and third["train/reward"] == pytest.approx(1.975)
+
+
+@pytest.mark.parametrize(
+    ("name", "code", "released"),
+    [
+        (
+            "agent_46d144d",
+            "env.agent=stored_agent.solve",
+            {"train/reward": 0.61125, "train/turns": 2, "loss/kl": 0.02594242, "update/grad_norm": 0.6094219},
+        ),
+        (
+            "guided_46d144d",
+            "env.reward=stored_judge.odd",
+            {"update/replayed_episodes": 3, "loss/imitation": 0.4827316, "update/grad_norm": 3.14713},
+        ),
+    ],
+)
+def test_the_next_step_is_the_one_that_the_release_took(name, code, released, tmp_path, monkeypatch):
+    folder = shutil.copytree(Path(__file__).with_name(name), tmp_path / "run")
+    monkeypatch.chdir(folder)
+    monkeypatch.syspath_prepend(folder)
+    craft.train(code, "ckpt_path=checkpoints/last.ckpt", "steps=3")
+    third = metrics(folder)[3]
+    assert {name: third[name] for name in released} == pytest.approx(released, rel=1e-3)
