@@ -149,7 +149,7 @@ def _cells(
 
 def workbook_rows(path: Path, names: Collection[str]) -> Iterator[Row]:
     """From the one visible sheet that has a header."""
-    import openpyxl
+    import openpyxl  # Unlike faster readers, it tells a cell shown as 7% from one shown as 0.07.
 
     try:
         with path.open("rb") as stream:
