@@ -10,13 +10,11 @@ import sys
 import time
 import zlib
 from functools import partial
-from unittest import mock
 
 from harness import Figures, in_turn, train_steps
 
 from craft.envs import Play, Task
 from craft.envs.alfworld.household import Household
-from craft.rollout.loop import EpisodeLoop
 
 
 class Uneven(Household):
@@ -34,19 +32,14 @@ class Uneven(Household):
             observation, history = game.send(action), history + action
 
 
-class Lockstep(EpisodeLoop):
+class Lockstep(Uneven):
     """No episode gets its next reply before every reply and every environment of this round is ready."""
 
-    def _submit_observed(self) -> None:
-        if not self._sampling:
-            while self._observed.qsize() < len(self._open):
-                time.sleep(0.0005)
-            super()._submit_observed()
+    round_patience = 60.0
 
 
-def uneven(loop: type[EpisodeLoop]) -> Figures:
-    with mock.patch("craft.datamodules.player.EpisodeLoop", loop):
-        rows = train_steps("env._target_=rollout.Uneven", "steps=3", "rollout.tasks_per_step=8")
+def uneven(env: str) -> Figures:
+    rows = train_steps(f"env._target_=rollout.{env}", "steps=3", "rollout.tasks_per_step=8")
     outcome = [(row["train/reward"], row["tokens/batch"], row["update/grad_norm"]) for row in rows]
     return {
         "seconds": sum(row["time/rollout"] for row in rows),
@@ -66,7 +59,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
     repeats = parser.parse_args().repeats
-    sides = {"lockstep": partial(uneven, Lockstep), "each on its own": partial(uneven, EpisodeLoop)}
+    sides = {"lockstep": partial(uneven, "Lockstep"), "each on its own": partial(uneven, "Uneven")}
     lockstep, free = in_turn(sides, repeats).values()
     if lockstep["outcome"] != free["outcome"]:
         sys.exit("The two sides did not train alike.")

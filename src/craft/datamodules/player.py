@@ -209,11 +209,13 @@ class Player:
             new = [[next(episodes) for _ in group] for group in own.values()]
             judged = run_users_code(partial(rounds.add, experiment.env, new, progress))
         groups = [Group(n, group[0].task, group) for n, group in zip(own, judged, strict=True) if group]
+        taught = phase == "rollout" and experiment.has_teacher and experiment.method.needs.teacher
         for group in groups:
-            if phase == "rollout" and experiment.has_teacher and experiment.method.needs.teacher:
-                experiment.hints.give(group)
             for episode in group.episodes:
-                episode.turns = episode.turns if keep_turns else []
+                if taught:
+                    episode.turns = experiment.hints.taught_turns(group, episode)
+                elif not keep_turns:
+                    episode.turns = []
         return groups, played.errors
 
     def account(self, rollouts: Rollouts) -> None:

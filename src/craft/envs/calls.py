@@ -35,13 +35,6 @@ class CallReply(Reply):
     at_limit: bool
     """Whether it took all the tokens that it was allowed, and the model had not ended it."""
 
-    @classmethod
-    def of(cls, reply: Reply, prompt_tokens: int, tokens: int, at_limit: bool) -> "CallReply":
-        own = cls(reply)
-        own.prefill, own.message, own.problem = reply.prefill, reply.message, reply.problem
-        own.prompt_tokens, own.tokens, own.at_limit = prompt_tokens, tokens, at_limit
-        return own
-
 
 class CallRefused(CraftError):
     """Thrown into `play` for a call that gets no reply. The episode may go on."""

@@ -1,12 +1,18 @@
-"""The prompt for an environment's call: an earlier turn's ids and what is new, or else the whole of it."""
+"""What the loop needs only for an agent's calls.
+
+A call's prompt is an earlier turn's ids and what is new, or else the whole of its conversation.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 from craft.envs import Observation, Task
-from craft.envs.calls import Call, CallRefused
+from craft.envs.calls import Call, CallRefused, CallReply
+from craft.envs.reply import Reply
+from craft.episode import Opening, TokenIds, Turn
 from craft.errors import CraftError
 from craft.rollout.prompts import Prompt, Prompter, Scene
+from craft.rollout.replies import Ending
 
 
 def task_of(scene: Scene) -> Task:
@@ -14,6 +20,32 @@ def task_of(scene: Scene) -> Task:
     if (call := scene.call) is None:
         return scene.task
     return replace(scene.task, messages=call.messages, tools=call.tools, chat_options=call.chat_options)
+
+
+def no_turn_left(max_turns: int) -> CallRefused:
+    return CallRefused(f"The episode has had its {max_turns} replies (rollout.max_turns).", "out_of_turns")
+
+
+def ending_of(call: Call, usual: Ending) -> Ending:
+    most = min(call.max_tokens or usual.max_tokens, usual.max_tokens)
+    return replace(usual, stop=call.stop, max_tokens=most, stops_anywhere=True)
+
+
+def with_usage(reply: Reply, prompt: Prompt, ids: TokenIds, ending: Ending) -> CallReply:
+    own = CallReply(reply)
+    own.prefill, own.message, own.problem = reply.prefill, reply.message, reply.problem
+    own.prompt_tokens, own.tokens = len(prompt.ids) - prompt.hint_tokens, len(ids)
+    own.at_limit = len(ids) >= ending.max_tokens and not ending.is_closed(ids)
+    return own
+
+
+def opening_of(scene: Scene, prompt: Prompt, earlier: Sequence[Turn]) -> Opening | None:
+    """Of the sequence that the scene's turn belongs to."""
+    if (call := scene.call) is None:
+        return None
+    if prompt.opening and call.follows is not None:
+        return earlier[call.follows].opening
+    return Opening(len(scene.past), call.tools, call.chat_options)
 
 
 def first_prompt(prompter: Prompter, task: Task, observation: Observation) -> Prompt:

@@ -1,11 +1,11 @@
 """What the teacher is shown beside the student's prompt."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from craft.config.settings import TeacherSettings
 from craft.envs import Environment, Observation
-from craft.episode import Episode, Group, Hint, Task
+from craft.episode import Episode, Group, Hint, Task, Turn
 from craft.errors import CraftError
 from craft.rollout.prompts import Prompter
 from craft.rollout.skills import Skills
@@ -44,17 +44,19 @@ class Hints:
         best = max(solved, key=lambda other: (other.reward, -len(other.turns)))
         return self._cut("\n".join(["These actions solved it:", *(turn.action for turn in best.turns)]))
 
-    def give(self, group: Group) -> None:
-        """Sets the turns' teacher prompts. An episode for which there is no hint gets none."""
-        for episode in (episode for episode in group.episodes if episode.author == "student"):
-            if self.settings.hint == "none":
-                prompts = [turn.prompt_ids for turn in episode.turns]
-            elif (hint := self.of_episode(group, episode)) is not None:
-                prompts = self.prompter.teacher_prompts(episode, hint)
-            else:
-                continue
-            for turn, ids in zip(episode.turns, prompts, strict=True):
-                turn.teacher_prompt_ids = ids
+    def taught_turns(self, group: Group, episode: Episode) -> list[Turn]:
+        """With the teacher's prompts, if there is a hint. That may come from siblings, and so only now."""
+        if episode.author != "student":
+            return episode.turns
+        if self.settings.hint == "none":
+            prompts = [turn.prompt_ids for turn in episode.turns]
+        elif (hint := self.of_episode(group, episode)) is not None:
+            prompts = self.prompter.teacher_prompts(episode, hint)
+        else:
+            return episode.turns
+        return [
+            replace(turn, teacher_prompt_ids=ids) for turn, ids in zip(episode.turns, prompts, strict=True)
+        ]
 
     def most_tokens(self, tasks: Sequence[Task]) -> int | None:
         """That a task's own hint adds to its first prompt. Each hint is read, so none can fail later."""

@@ -39,19 +39,30 @@ class Ending:
     stops_anywhere: bool = False
     """For a call's own stop text, which counts in the reasoning too."""
 
-    def reached(self, ids: TokenIds) -> bool:
-        if len(ids) >= self.max_tokens or (len(ids) and int(ids[-1]) in self.end_ids):
-            return True
-        return self._has_stop(ids)
+    @property
+    def own_stop(self) -> Sequence[str]:
+        """Those that the sampler was not started with."""
+        return self.stop if self.stops_anywhere else ()
 
-    def length(self, ids: TokenIds, begun: int) -> int:
+    def is_closed(self, ids: TokenIds) -> bool:
+        return len(ids) > 0 and int(ids[-1]) in self.end_ids
+
+    def reached(self, ids: TokenIds) -> bool:
+        return len(ids) >= self.max_tokens or self.is_closed(ids) or self._has_stop(ids)
+
+    def may_have_paused(self, ids: TokenIds) -> bool:
+        """Samplers stop at any stop text, also in the reasoning."""
+        text = self.decode(ids.tolist())
+        return any(stop in text for stop in self.stop)
+
+    def cut(self, ids: TokenIds, begun: int) -> TokenIds:
         """A sampler that continues `begun` tokens runs past stop text that starts among them."""
         if not (begun or self.stops_anywhere) or not self._has_stop(ids[:-1]):
-            return len(ids)
-        return bisect_left(range(len(ids)), True, begun + 1, key=lambda n: self._has_stop(ids[:n]))
+            return ids
+        return ids[: bisect_left(range(len(ids)), True, begun + 1, key=lambda n: self._has_stop(ids[:n]))]
 
     def _has_stop(self, ids: TokenIds) -> bool:
-        if not self.stop:
+        if not (self.stop and len(ids)):
             return False
         text = self.decode(ids.tolist())
         answer = text if self.stops_anywhere else without_reasoning(self.prefill + text)

@@ -286,6 +286,8 @@ class VllmSampler(Sampler):
     def _parameters(self, request: Request) -> Any:
         from vllm.sampling_params import RequestOutputKind, SamplingParams
 
+        # No penalties or logit bias: sleep discards their tables (vLLM 0.32, v1/worker/gpu_worker.py:294).
+        # A GPU's V2 runner takes seeds of 63 bits, and tempers log-probabilities (gpu/sample/sampler.py:173).
         return SamplingParams(
             temperature=request.temperature,
             seed=request.seed,

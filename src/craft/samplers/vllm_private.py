@@ -1,4 +1,9 @@
-"""Every use of what vLLM does not publish. tests/samplers/test_vllm_private.py guards each."""
+"""Every use of what vLLM does not publish. tests/samplers/test_vllm_private.py guards each.
+
+The tests get the V1 model runner, and a GPU gets V2 (vLLM 0.32, config/vllm.py:703). V2 gives out and reloads
+its model as V1 does, then drops its adapters, and frees requests in the same order on all ranks
+(v1/worker/gpu/model_runner.py:559, 568, 1163).
+"""
 
 from typing import TYPE_CHECKING
 

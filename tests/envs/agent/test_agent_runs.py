@@ -53,7 +53,7 @@ def test_a_person_plays_the_models_part(training, craft, monkeypatch):
 
 @pytest.mark.slow
 def test_calls_at_the_same_time_resume_exactly(training, tmp_path, monkeypatch):
-    monkeypatch.setattr("craft.rollout.loop._SETTLING_SECONDS", 0.5)  # A busy machine can part two calls.
+    monkeypatch.setattr("craft.rollout.steps._SETTLING_SECONDS", 0.5)  # A busy machine can part two calls.
     settings = [*training, DELEGATING, "update.old_logp=sampler", "callbacks.checkpoints.keep_every=1"]
     run(tmp_path / "whole", *settings)
     (first,) = (tmp_path / "whole/checkpoints").glob("*1.ckpt")
