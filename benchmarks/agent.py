@@ -27,7 +27,7 @@ from craft.cluster.status import Status
 from craft.commands.console import quiet_libraries
 from craft.config import compose
 from craft.datamodules.player import Player
-from craft.experiment import Experiment
+from craft.experiment import resolve
 from craft.policy.loading import load_policy
 from craft.rollout.loop import Job
 
@@ -50,9 +50,7 @@ def speed(options: argparse.Namespace) -> None:
     """The sides take turns with one model, and the same prompts and seeds."""
     sides = {"native": NATIVE, "agent": AGENT, "async agent": [*AGENT, "env.agent=parcel_agent.async_agent"]}
     length = f"rollout.max_response_tokens={options.tokens}"
-    built = {
-        name: Experiment.from_config(compose([*own, length, *options.set])) for name, own in sides.items()
-    }
+    built = {name: resolve(compose([*own, length, *options.set])) for name, own in sides.items()}
     first = built["native"]
     policy = load_policy(first.source, first.settings.model, first.hardware.dtype)
     players = {name: Player(experiment, Status(), lambda: policy) for name, experiment in built.items()}

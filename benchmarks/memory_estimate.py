@@ -21,7 +21,7 @@ from craft.cluster.hardware import Hardware
 from craft.commands.checking.checks import SKILL_TOKENS
 from craft.config import build, compose, read_settings
 from craft.envs import Environment, Observation, Task
-from craft.experiment import Experiment
+from craft.experiment import resolve
 from craft.methods import Method
 from craft.planning.estimate import GIB, Workload
 from craft.planning.fit import Capacity, Fit
@@ -138,7 +138,7 @@ def overrides_for(case, scratch):
 def measure(case, scratch):
     """Parameters, then the estimated and the measured peak of the largest process, in bytes."""
     overrides = overrides_for(case, scratch)
-    experiment = Experiment.from_config(compose(overrides))
+    experiment = resolve(compose(overrides))
     workload = Workload.of(experiment)
     with TemporaryDirectory(dir=scratch) as folder:
         # Through a small parent: on Linux a process's peak starts from that of the one that spawned it.

@@ -30,7 +30,7 @@ from craft.config import build, compose, read_settings
 from craft.datamodules.player import Rollouts
 from craft.datamodules.rollouts import RolloutDataModule
 from craft.episode import Episode, Group, Task, Turn
-from craft.experiment import Experiment
+from craft.experiment import Experiment, resolve
 from craft.learning.mini_batches import mini_batches
 from craft.learning.update import as_tokens
 from craft.methods import Coefficients, Method
@@ -234,7 +234,7 @@ def main() -> None:
             f"update.mini_batch_turns={MINI_BATCH_TURNS_A_GROUP * options.groups}",
             *options.overrides,
         ]
-        experiment = Experiment.from_config(compose(overrides))
+        experiment = resolve(compose(overrides))
         groups = [
             Group(
                 index, task, [random_walk(experiment, task, options.turns, rng) for _ in range(options.walks)]

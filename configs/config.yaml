@@ -56,6 +56,9 @@ model:
   adapter: null
   # The branch, tag or commit of an adapter on the hub.
   adapter_revision: null
+  # The text of a chat template to use in place of the model's own, which `null` keeps. `auto` takes that of
+  # the adapter, if it comes with one. A run stores the text.
+  chat_template: auto
   # Arguments for the model's chat template. For example, `+model.chat_options.enable_thinking=false` switches
   # off Qwen3's reasoning.
   chat_options: {}

@@ -13,10 +13,12 @@ from craft.callbacks.attachments import Attachments
 from craft.callbacks.checkpoints import Checkpoints
 from craft.callbacks.findings import Findings
 from craft.callbacks.timing import why_stopped
+from craft.config import read_settings
 from craft.datamodules.rollouts import RolloutDataModule
 from craft.envs import Environment
 from craft.errors import CraftError, printable
-from craft.experiment import Experiment
+from craft.experiment import resolve
+from craft.experiment.describing import describe
 from craft.files.secrets import conceal
 from craft.learning.diagnosis import before_training
 from craft.learning.engine import Engine
@@ -51,14 +53,10 @@ def build(
     run = RunFolder.choose(config := config.copy(), choices)
     if run.resumed or not resumes_later:
         run.check_free()
-    experiment = Experiment(config)
-    attachments = Attachments(experiment.settings, run, callbacks)
-    experiment.env = experiment.env if env is None else env
-    experiment.method = experiment.method if method is None else method
-    experiment.metrics |= metrics or {}
-    # A user's own Trainer may yet bring other devices.
-    experiment.get_ready(before_download=None if resumes_later else fit_to_machine)
-    run.describe(experiment.description(), experiment.identity(run.resumed))
+    attachments = Attachments(read_settings(config), run, callbacks)
+    fit = None if resumes_later else fit_to_machine  # A user's own Trainer may yet bring other devices.
+    experiment = resolve(config, env=env, method=method, metrics=metrics, before_download=fit)
+    describe(run, experiment)
     run.check_resume()
     if not resumes_later:  # Or else the Trainer decides the steps.
         run.check_steps()

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import requests
@@ -26,10 +27,11 @@ from transformers import AutoModelForCausalLM
 
 import craft
 from craft.cluster.hardware import Hardware
-from craft.config import compose
+from craft.config import compose, read_settings
 from craft.envs import Prompts
 from craft.errors import CraftError, RunStopped
-from craft.experiment import Experiment
+from craft.experiment import resolve
+from craft.experiment.parts import build_method
 from craft.planning.estimate import Workload
 from craft.samplers.transformers import TransformersSampler
 
@@ -110,7 +112,7 @@ def test_the_gradient_is_that_of_the_corrected_loss(cap, given, quick, tiny_mode
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in METHODS if name != "sft"])
 def test_the_correction_reaches_every_policy_gradient(name, tokens, at_step):
-    method, ones = Experiment(compose([f"method={name}"])).method, torch.ones_like(tokens.old)
+    method, ones = build_method(read_settings(compose([f"method={name}"]))), torch.ones_like(tokens.old)
     buckets = torch.zeros(len(ones), 2).log_softmax(-1)
     given = {"trust": ones, "sampled": ones, "buckets": buckets, "teacher_buckets": buckets}
     tokens, weights = replace(tokens, turn=torch.arange(len(ones)) // 8, **given), tokens.entropy.detach()
@@ -160,11 +162,10 @@ def test_settings_are_refused_before_the_model_is_read(changes, message):
         craft.build("rollout.ahead=1", "model.path=/no/such/model", *changes)
 
 
-def test_the_transformers_sampler_on_a_gpu_is_refused():
-    experiment = Experiment(compose(["rollout.ahead=1", "trainer=gpu", "sampler=transformers"]))
-    experiment.hardware = Hardware.find(experiment.settings.trainer, planned_gpus=1)
+def test_the_transformers_sampler_on_a_gpu_is_refused(monkeypatch):
+    monkeypatch.setattr(Hardware, "find", partial(Hardware.find, planned_gpus=1))
     with pytest.raises(CraftError, match="shares the trainer's GPU"):
-        experiment.get_ready()
+        resolve(compose(["rollout.ahead=1", "trainer=gpu", "sampler=transformers"]))
 
 
 def test_tools_on_the_main_thread_are_refused():
@@ -207,7 +208,7 @@ def test_code_that_turns_out_to_need_the_main_thread_stops_the_first_step(kind, 
 
 def test_the_plan_counts_both_copies_and_the_rollout_beside_the_update(quick, tiny_model):
     plain, ahead = (
-        Workload.of(Experiment(compose([*quick, f"rollout.ahead={ahead}"]))).estimate("none").device
+        Workload.of(resolve(compose([*quick, f"rollout.ahead={ahead}"]))).estimate("none").device
         for ahead in (0, 1)
     )
     size = sum(p.nbytes for p in AutoModelForCausalLM.from_pretrained(tiny_model()).parameters())

@@ -5,13 +5,13 @@ import json
 import pytest
 from PIL import Image
 
-from craft.config import compose
+from craft.config import compose, read_settings
 from craft.envs import Agent, Environment, Prompts, Task
 from craft.envs.search import SearchQA
 from craft.envs.tasks import read_split
 from craft.episode import Episode
 from craft.errors import CraftError
-from craft.experiment import Experiment
+from craft.experiment.tasks import read_tasks
 from craft.learning.metrics import evaluation_metrics
 
 
@@ -42,9 +42,7 @@ class Listed(Environment):
 
 
 def trained(env, *overrides):
-    experiment = Experiment(compose(["method=grpo", *overrides]))
-    experiment.env = env
-    return experiment.train_tasks
+    return read_tasks(read_settings(compose(["method=grpo", *overrides])), env).trained
 
 
 def figures(env, solved, samples=1):

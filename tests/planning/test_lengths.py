@@ -4,7 +4,7 @@ import pytest
 from transformers import AutoTokenizer
 
 from craft.config import compose
-from craft.experiment import Experiment
+from craft.experiment import resolve
 from craft.planning.estimate import Workload
 
 LONGEST = "Which of these is the very longest row?"
@@ -20,7 +20,7 @@ def workload(tiny_model, tmp_path):
         (tmp_path / f"{split}.jsonl").write_text("".join(json.dumps({"prompt": p}) + "\n" for p in prompts))
     rows = [f"env.{split}={tmp_path}/{split}.jsonl" for split in ("train", "test")]
     own = ["env=prompts", *rows, f"env.reward={__name__}.reward", f"model.path={tiny_model()}", "method=grpo"]
-    return lambda *overrides: Workload.of(Experiment.from_config(compose([*own, *overrides])))
+    return lambda *overrides: Workload.of(resolve(compose([*own, *overrides])))
 
 
 @pytest.fixture
@@ -69,5 +69,5 @@ def test_a_sibling_hint_is_as_long_as_a_reply(workload, longest):
 def test_prompts_that_depend_on_play_are_as_long_as_they_may_be(quick):
     for turns in (1, 3):
         overrides = [*quick, "method=grpo", "prompt.max_tokens=700", f"rollout.max_turns={turns}"]
-        run = Workload.of(Experiment.from_config(compose(overrides)))
+        run = Workload.of(resolve(compose(overrides)))
         assert (run.prompt_tokens, run.max_turns) == (700, turns)

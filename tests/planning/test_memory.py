@@ -8,7 +8,7 @@ from support import ROOT
 
 from craft.cluster.hardware import MemoryPlan
 from craft.config import compose
-from craft.experiment import Experiment
+from craft.experiment import resolve
 from craft.learning.models import Models
 from craft.planning.estimate import GIB, Workload
 from craft.planning.fit import USABLE, Capacity, Fit
@@ -114,7 +114,7 @@ def test_without_sharing_the_logits_of_a_micro_batch_of_replies_are_counted():
 def test_the_estimate_has_all_the_weights_that_a_run_holds(teacher, lora, quick, tiny_model):
     other = [f"teacher.path={tiny_model(num_hidden_layers=3)}"] if teacher == "model" else []
     settings = ["method=distill", f"teacher={teacher}", f"model.lora.rank={lora}", *other]
-    experiment = Experiment.from_config(compose([*quick, *settings, "trainer.precision=bf16-mixed"]))
+    experiment = resolve(compose([*quick, *settings, "trainer.precision=bf16-mixed"]))
     models = Models(experiment, torch.device("cpu"), None, MemoryPlan("none", USABLE, 8192, ()))
     held = {
         *models.policy.parameters(),

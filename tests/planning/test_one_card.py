@@ -17,8 +17,8 @@ from transformers import AutoConfig
 import craft as library
 from craft.config import compose
 from craft.errors import CraftError
-from craft.experiment import Experiment
-from craft.learning.trainer_settings import _take_hardware
+from craft.experiment import complete, read_parts
+from craft.learning.trainer_settings import adopt
 from craft.planning.estimate import GIB
 from craft.planning.memory import plan_memory
 from craft.policy.source import ModelSource
@@ -55,6 +55,10 @@ def own_task(tiny_model, tmp_path):
         return [f"model.path={folder}", *task, f"run_dir={tmp_path}/run"]
 
     return overrides
+
+
+def without_weights(config):
+    return complete(read_parts(config))
 
 
 class Downloading(Exception):
@@ -145,7 +149,7 @@ def test_a_hopeless_run_stops_before_the_download_and_its_advice_gets_further(ow
     with pytest.raises(Downloading):  # Its own Trainer may bring more GPUs.
         library.build(*command)
     with pytest.raises(CraftError, match="alone overfill the GPU"):
-        plan_memory(Experiment(compose(command)))
+        plan_memory(without_weights(compose(command)))
 
 
 @pytest.mark.slow
@@ -186,7 +190,7 @@ def test_a_card_without_bfloat16_gets_a_default_that_fits(own_task, card, check)
 
 def test_the_plan_lowers_the_samplers_batch_until_its_cache_fits(own_task, card):
     card(24, vllm=False)
-    experiment = Experiment(
+    experiment = without_weights(
         compose([*own_task("8B"), "model.lora.rank=32", "rollout.max_response_tokens=2048"])
     )
     rows = plan_memory(experiment).sampler_rows
@@ -196,12 +200,12 @@ def test_the_plan_lowers_the_samplers_batch_until_its_cache_fits(own_task, card)
 
 def test_under_auto_each_sampler_takes_its_own_keys(card):
     keys = ["experiment=own_task", "sampler.max_batch=7", "sampler.memory_fraction=0.3"]
-    on_cpu = Experiment(compose([*keys, "trainer=cpu"]))
+    on_cpu = without_weights(compose([*keys, "trainer=cpu"]))
     assert on_cpu.sampler.max_batch == 7
     with pytest.raises(CraftError, match=r"sampler\.rows is not a known key"):
-        _ = Experiment(compose([*keys, "trainer=cpu", "+sampler.rows=1"])).sampler
+        _ = without_weights(compose([*keys, "trainer=cpu", "+sampler.rows=1"])).sampler
     card(24)
-    assert Experiment(compose(keys)).sampler.memory_fraction == 0.3
+    assert without_weights(compose(keys)).sampler.memory_fraction == 0.3
 
 
 def test_a_planned_machine_gets_its_own_sampler(own_task, check, monkeypatch):
@@ -212,10 +216,10 @@ def test_a_planned_machine_gets_its_own_sampler(own_task, check, monkeypatch):
 
 def test_a_users_trainer_on_the_cpu_gets_the_sampler_for_that(quick, card):
     card(24)
-    experiment = Experiment(compose([*quick, "sampler=auto", "trainer=auto"]))
+    experiment = without_weights(compose([*quick, "sampler=auto", "trainer=auto"]))
     assert isinstance(experiment.sampler, VllmSampler)
-    _take_hardware(lightning.Trainer(accelerator="cpu", logger=False), experiment)
-    assert isinstance(experiment.sampler, TransformersSampler)
+    adopted = adopt(lightning.Trainer(accelerator="cpu", logger=False), experiment, is_new=True)
+    assert isinstance(adopted.sampler, TransformersSampler) and isinstance(experiment.sampler, VllmSampler)
 
 
 def test_slow_fallbacks_are_named(own_task, card, monkeypatch, caplog):

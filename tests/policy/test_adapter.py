@@ -8,11 +8,15 @@ import torch
 from peft import LoraConfig, PeftModel, get_peft_model
 from safetensors.torch import load_file, save_file
 from support import Spy, metrics, parity, plain_logp, run, run_on_two_ranks, same_weights, spy
-from transformers import AutoModelForCausalLM
+from transformers import AutoModelForCausalLM, AutoTokenizer
 
+from craft.cli import main
+from craft.commands.saved.opening import open_config
 from craft.config import compose
 from craft.errors import CraftError
-from craft.experiment import Experiment
+from craft.experiment import resolve
+from craft.runs.composing import compose_run
+from craft.training import train
 
 BRIEF = [
     "evaluation.before_training=false",
@@ -138,7 +142,7 @@ def test_what_cannot_be_trained_further_is_refused(adapter, tmp_path, changes, o
     config = shutil.copytree(adapter, tmp_path / "edited") / "adapter_config.json"
     config.write_text(json.dumps(json.loads(config.read_text()) | changes))
     with pytest.raises(CraftError, match=message):
-        Experiment.from_config(compose([*parity(config.parent), *overrides]))
+        resolve(compose([*parity(config.parent), *overrides]))
 
 
 @pytest.mark.slow
@@ -147,3 +151,53 @@ def test_shards_start_from_the_adapter_too(trained, tmp_path):
     run_on_two_ranks([(tmp_path, [*settings, "steps=2", "trainer.strategy=fsdp"])])
     for name in ("loss/kl", "loss/total"):
         assert metrics(tmp_path)[2][name] == pytest.approx(metrics(alone.run.path)[2][name], rel=2e-2)
+
+
+def with_own_template(adapter, base, folder):
+    """Its template begins with a text that OmegaConf would take for a variable."""
+    tokenizer = AutoTokenizer.from_pretrained(base)
+    tokenizer.chat_template = "${oc.env:HOME} " + tokenizer.chat_template
+    tokenizer.save_pretrained(shutil.copytree(adapter, folder))
+    return folder, tokenizer.chat_template
+
+
+def resumed(folder, *overrides):
+    return train(*compose_run([*overrides, f"run_dir={folder}", "ckpt_path=last", "steps=2"]))
+
+
+def first_prompt(module):
+    return module.experiment.source.decode(Spy.batches[-1].turns[0].prompt_ids, special=True)
+
+
+def test_an_adapters_own_template_is_trained_under_and_stays_with_the_run(adapter, tiny_model, tmp_path):
+    own, template = with_own_template(adapter, tiny_model(), tmp_path / "adapter")
+    settings = [*parity(own), *BRIEF, "method=grpo", spy()]
+    assert first_prompt(run(tmp_path / "run", *settings, "steps=1")).startswith("${oc.env:HOME} ")
+    (own / "chat_template.jinja").unlink()
+    assert first_prompt(resumed(tmp_path / "run")).startswith("${oc.env:HOME} ")
+
+    shutil.rmtree(own)
+    saved = f"ckpt_path={tmp_path}/run/checkpoints/last.ckpt"
+    _, config = open_config([saved, "env._target_=support.Parity"], None)
+    assert resolve(config, trains=False).prompter.tokenizer.chat_template == template
+    main(["export", saved, f"out={tmp_path}/model"])
+    assert AutoTokenizer.from_pretrained(tmp_path / "model").chat_template == template
+
+
+def test_a_run_that_began_under_the_bases_template_keeps_it(adapter, tiny_model, tmp_path):
+    own, _ = with_own_template(adapter, tiny_model(), tmp_path / "adapter")
+    settings = [*parity(own), *BRIEF, "method=grpo", spy()]
+    path = run(tmp_path / "run", *settings, "steps=1", "model.chat_template=null").run.last_checkpoint
+    stored = torch.load(path)
+    del stored["craft"]["config"]["model"]["chat_template"]  # As it was stored before there was that key.
+    torch.save(stored, path)
+    assert "HOME" not in first_prompt(resumed(tmp_path / "run", *settings))
+
+
+def test_an_adapters_named_templates_are_all_taken(adapter, tiny_model, tmp_path):
+    tokenizer = AutoTokenizer.from_pretrained(tiny_model())
+    tokenizer.chat_template = {name: name + tokenizer.chat_template for name in ("default", "tool_use")}
+    tokenizer.save_pretrained(own := shutil.copytree(adapter, tmp_path / "adapter"))
+    experiment = resolve(compose(parity(own)))
+    assert experiment.source.tokenizer.chat_template == tokenizer.chat_template
+    assert experiment.settings.model.chat_template == tokenizer.chat_template

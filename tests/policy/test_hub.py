@@ -20,7 +20,7 @@ from transformers import AutoModelForCausalLM, AutoModelForSequenceClassificatio
 from craft.config import compose
 from craft.envs import Prompts
 from craft.errors import CraftError
-from craft.experiment import Experiment
+from craft.experiment import resolve
 from craft.policy.source import ModelSource
 
 NAME, FIRST, SECOND = "owner/name", "1" * 40, "2" * 40
@@ -153,10 +153,7 @@ def test_a_run_keeps_its_commit_when_the_owner_uploads_another(hub, craft, tiny_
 
 @pytest.mark.parametrize("revision", ["next", SECOND])
 def test_a_user_pins_a_revision_which_then_also_opens_offline(revision, hub, tiny_model, monkeypatch):
-    assert (
-        Experiment.from_config(compose([*parity(NAME), f"model.revision='{revision}'"])).source.commit
-        == SECOND
-    )
+    assert resolve(compose([*parity(NAME), f"model.revision='{revision}'"])).source.commit == SECOND
     monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
     source = ModelSource.open(NAME, revision=revision)
     assert source.commit == SECOND and source.tokenizer.chat_template == "{{ messages[-1].content }}"
@@ -192,9 +189,9 @@ def test_only_what_is_loaded_is_downloaded(layout, hub, tiny_model, tmp_path):
 
 def test_weights_are_fetched_only_once_the_model_has_passed(hub):
     with pytest.raises(CraftError, match="the model's context"):
-        Experiment.from_config(compose([*parity(NAME), "prompt.max_tokens=20000"]))
+        resolve(compose([*parity(NAME), "prompt.max_tokens=20000"]))
     assert "model.safetensors" not in hub.sent
-    assert Experiment.from_config(compose(parity(NAME))).source.weight_files()
+    assert resolve(compose(parity(NAME))).source.weight_files()
 
 
 def test_what_plain_transformers_loads_offline_opens_without_the_hub(hub, monkeypatch):

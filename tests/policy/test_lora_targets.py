@@ -6,7 +6,7 @@ from transformers import AutoConfig
 from craft.config import compose
 from craft.config.settings import LoraSettings
 from craft.errors import CraftError
-from craft.experiment import Experiment
+from craft.experiment import resolve
 from craft.policy.lora import check_targets
 
 
@@ -34,8 +34,8 @@ def test_each_name_must_match_a_layer(family, good, slip, tiny_model):
 def test_a_new_run_is_refused_and_a_stored_one_goes_on(tiny_model, monkeypatch):
     settings = [*parity(tiny_model()), "model.lora.rank=2", "model.lora.targets=[q_proj,v_prj]"]
     with pytest.raises(CraftError, match="no layer matches v_prj"):
-        Experiment.from_config(compose(settings))
+        resolve(compose(settings))
     warnings = []
     monkeypatch.setattr("craft.policy.lora.log.warning", warnings.append)
-    Experiment.from_config(compose([*settings, "ckpt_path=last"]))
+    resolve(compose([*settings, "ckpt_path=last"]))
     assert warnings == ["In model.lora.targets, no layer matches v_prj."]

@@ -8,7 +8,7 @@ from support import metrics
 import craft
 from craft.config import compose
 from craft.envs import Environment, Observation, Task
-from craft.experiment import Experiment
+from craft.experiment import resolve
 
 BRIEF = [
     "method=grpo",
@@ -57,7 +57,7 @@ def test_a_long_game_is_played_to_its_end(tiny_model, tmp_path):
 )
 def test_the_limits_fit_the_game_and_the_model_unless_they_are_given(tiny_model, overrides, limits):
     config = compose([*CORRIDOR, "method=grpo", f"model.path={tiny_model()}", *overrides])
-    experiment = Experiment.from_config(config)
+    experiment = resolve(config)
     assert (experiment.settings.rollout.max_turns, experiment.prompter.max_tokens) == limits
 
 

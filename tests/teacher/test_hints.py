@@ -11,7 +11,7 @@ from transformers import AutoTokenizer
 import craft
 from craft.config import compose
 from craft.envs import Observation, Prompts
-from craft.experiment import Experiment
+from craft.experiment import resolve
 from craft.learning.diagnosis import Signs, during_training
 from craft.rollout.scripts import Scripts
 
@@ -170,7 +170,7 @@ def test_a_teacher_that_does_no_better_is_named(method, wrong_skills, tmp_path):
 
 @pytest.mark.parametrize("hint", ["skills", "none"])
 def test_a_teacher_without_a_hint_is_not_expected_to_know_more(hint):
-    experiment = Experiment(compose(["method=vetted", f"teacher.hint={hint}"]))
+    experiment = resolve(compose(["method=vetted", f"teacher.hint={hint}"]))
     unrelated = Signs(1, 0.5, 1, 0, 0, 0, None, 0, agreement=0, freedom=10_000)
     found = [finding.name for finding in during_training([unrelated], experiment)]
     assert found == ([] if hint == "none" else ["teacher_no_better"])

@@ -7,12 +7,14 @@ import sys
 import pytest
 from support import ROOT, Spy, metrics, run, spy
 
+from craft.cluster.hardware import Hardware
 from craft.config import compose, read_settings
 from craft.envs import Environment, Task
 from craft.envs.tasks import is_held_out, tasks_for_step
-from craft.experiment import Experiment
+from craft.experiment.parts import build_env, build_method, build_sampler
 from craft.methods import Method
 from craft.samplers import Sampler
+from craft.samplers.choice import choose_sampler
 
 MODELS = {
     "qwen1.7b": ("Qwen/Qwen3-1.7B", "qwen3"),
@@ -66,9 +68,10 @@ def test_every_option_composes_and_validates(choice):
         "env=agent": ["env.train=train.jsonl", "env.agent=operator.add"],
         "env=prompts": ["env.train=train.jsonl", "env.reward=operator.add"],
     }
-    experiment = Experiment(compose([choice, *needed.get(choice, [])]))
-    for section, base in (("method", Method), ("env", Environment), ("sampler", Sampler)):
-        assert isinstance(getattr(experiment, section), base)
+    settings = read_settings(compose([choice, *needed.get(choice, [])]))
+    sampler = choose_sampler(settings.sampler, Hardware.find(settings.trainer, planned_gpus=8))
+    assert isinstance(build_method(settings), Method) and isinstance(build_env(settings), Environment)
+    assert isinstance(build_sampler(sampler), Sampler)
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -11,7 +11,7 @@ import craft
 from craft.config import compose
 from craft.envs import Action, Observation, Prompts, Task
 from craft.errors import CraftError
-from craft.experiment import Experiment
+from craft.experiment import read_parts
 from craft.learning.diagnosis import before_training
 
 ROWS = [{"prompt": f"go to shelf {number}", "answer": "1"} for number in range(8)]
@@ -164,7 +164,7 @@ def test_advice_on_the_kl_names_the_keys_that_the_method_obeys(train, tmp_path):
 def test_a_wide_model_that_is_given_a_high_rate(tiny_model, width, override, warns):
     model = f"model.path={tiny_model(hidden_size=width)}"
     config = compose(["method=grpo", "env.train_games=8", "update.lr=3e-4", model, override])
-    assert [found.name for found in before_training(Experiment(config))] == ["learning_rate_high"] * warns
+    assert [found.name for found in before_training(read_parts(config))] == ["learning_rate_high"] * warns
 
 
 class Skew(lightning.Callback):

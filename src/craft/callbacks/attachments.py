@@ -73,7 +73,7 @@ class Attachments:
     def meet(self, module: CraftModule) -> None:
         """Before each fit and validate."""
         is_new = self._run.logger not in module.trainer.loggers
-        adopt(module.trainer, module.experiment, is_new)
+        module.engine.player.experiment = adopt(module.trainer, module.experiment, is_new)
         if self._controller is None and (law := module.experiment.method.control_law):
             self._controller = PhaseController(law)
         if is_new:

@@ -4,6 +4,7 @@ import os
 
 from lightning import Callback, Trainer
 
+from craft.experiment import with_settings
 from craft.files.secrets import conceal_error
 from craft.lit_module import CraftModule
 from craft.runs.composing import GLOBAL_SEED
@@ -19,7 +20,8 @@ class Guard(Callback):
     def setup(self, trainer: Trainer, pl_module: CraftModule, stage: str) -> None:
         self._users_seed = os.environ.get(GLOBAL_SEED)
         if pl_module.run.awaits_seed and self._users_seed:
-            pl_module.experiment.override({"seed": int(self._users_seed)})
+            player = pl_module.engine.player
+            player.experiment = with_settings(player.experiment, {"seed": int(self._users_seed)})
         pl_module.run.awaits_seed = False
 
     def teardown(self, trainer: Trainer, pl_module: CraftModule, stage: str) -> None:

@@ -6,6 +6,8 @@ from lightning import Callback, Trainer
 
 from craft.callbacks.findings import Findings
 from craft.errors import CraftError
+from craft.experiment import with_settings
+from craft.experiment.describing import describe
 from craft.lit_module import CraftModule
 from craft.runs.lightning_private import resume_loops
 
@@ -15,7 +17,7 @@ class Lifecycle(Callback):
         self._findings = findings
 
     def setup(self, trainer: Trainer, pl_module: CraftModule, stage: str) -> None:
-        run, experiment, player = pl_module.run, pl_module.experiment, pl_module.engine.player
+        run, player = pl_module.run, pl_module.engine.player
         if getattr(trainer.datamodule, "player", player) is not player:  # type: ignore[attr-defined]
             raise CraftError(
                 "This DataModule was built with another module. Use the two that one craft.build returned."
@@ -27,8 +29,8 @@ class Lifecycle(Callback):
         # Each rank has named the folder by its own clock.
         run.path, run.id = trainer.strategy.broadcast((run.path, run.id))
         if stage == "fit":
-            experiment.override({"run_dir": str(run.path)})
-            run.describe(experiment.description(), experiment.identity(run.resumed))
+            player.experiment = with_settings(player.experiment, {"run_dir": str(run.path)})
+            describe(run, player.experiment)
             if trainer.is_global_zero:
                 run.lock()
         resume_loops(trainer, pl_module.step)

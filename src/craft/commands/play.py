@@ -18,8 +18,9 @@ from craft.commands.arguments import override_parser
 from craft.errors import CraftError, printable
 
 if TYPE_CHECKING:
-    from craft.envs import Task
-    from craft.experiment import Experiment
+    from omegaconf import DictConfig
+
+    from craft.envs import Environment, Task
     from craft.rollout.prompts import Prompt, Scene
 
 _ENDINGS = {
@@ -51,18 +52,7 @@ def main(arguments: list[str]) -> None:
     if options.list:
         _list(tasks)
         return
-    task = _find(tasks, options.task)
-
-    from craft.experiment import Experiment
-    from craft.learning.diagnosis import cut_games
-
-    experiment = Experiment(config)
-    experiment.env = env
-    experiment.fit_limits()
-    for finding in cut_games(experiment):
-        print(finding)
-    print(printable(f"Task {task.id}. Type an action, /teacher or /quit."))
-    print(printable(_play(experiment, task)))
+    print(printable(_play(config, env, _find(tasks, options.task))))
 
 
 def _list(tasks: Sequence["Task"]) -> None:
@@ -87,16 +77,31 @@ class _Left(Exception):
     pass
 
 
-def _play(experiment: "Experiment", task: "Task") -> str:
+def _play(config: "DictConfig", env: "Environment", task: "Task") -> str:
     """Through the loop that training uses, with the person in the model's place. Returns how it ended."""
+    from omegaconf import OmegaConf
+
+    from craft.config import read_settings
+    from craft.experiment.parts import build_method, open_student, read_skills
+    from craft.experiment.value import needs_teacher
+    from craft.learning.diagnosis import cut_games
+    from craft.rollout.limits import limits_for
     from craft.rollout.loop import EpisodeLoop, Job
+    from craft.rollout.prompts import Prompter
     from craft.rollout.skills import Skills
     from craft.samplers.transformers import TransformersSampler
 
-    settings, env, prompter = experiment.settings, experiment.env, experiment.prompter
-    if settings.skills.path is not None:  # They are shown whether or not the method has a teacher.
-        experiment.skills = Skills(settings.skills.path, settings.skills.retrieval, settings.seed)
-    skills = experiment.skills_for(task) if settings.skills.path else None
+    config, source, _ = open_student(config)
+    method = build_method(settings := read_settings(config))
+    hinted = needs_teacher(method) or read_skills(settings, method) is not None
+    settings = read_settings(OmegaConf.merge(config, limits_for(config, env, source.config, hinted)))  # type: ignore[arg-type]
+    for finding in cut_games(env, settings.rollout.max_turns):
+        print(finding)
+    print(printable(f"Task {task.id}. Type an action, /teacher or /quit."))
+
+    prompter, path = Prompter(source.tokenizer, settings), settings.skills.path
+    # They are shown whether or not the method has a teacher.
+    skills = Skills(path, settings.skills.retrieval, settings.seed).for_task(task).text if path else None
     hint = env.cell(task, settings.teacher.hint_column) if settings.teacher.hint == "column" else skills
 
     def ask(scene: "Scene", student: "Prompt") -> str:
@@ -104,7 +109,7 @@ def _play(experiment: "Experiment", task: "Task") -> str:
         if not scene.past and teacher:
             _show("Teacher's prompt", teacher)
         title = f"Student's prompt, turn {len(scene.past) + 1} of at most {settings.rollout.max_turns}"
-        _show(title, (experiment.method.collection.skills_in_prompt and teacher) or student)
+        _show(title, (method.collection.skills_in_prompt and teacher) or student)
         if not all(action in student.message for action in scene.observation.actions):
             print(printable(f"\nNot in the prompt, but on offer: {'; '.join(scene.observation.actions)}"))
         if (typed := _read_reply(env.stop, teacher)) is None:
@@ -112,7 +117,7 @@ def _play(experiment: "Experiment", task: "Task") -> str:
         return typed
 
     once = settings.rollout.model_copy(update={"retries": 0})
-    loop = EpisodeLoop(env, TransformersSampler(), prompter, experiment.source.decode, once, temperature=0)
+    loop = EpisodeLoop(env, TransformersSampler(), prompter, source.decode, once, temperature=0)
     try:
         played = loop.run([Job(task, 0, writer=ask)])
     except _Left as left:

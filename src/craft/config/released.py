@@ -12,6 +12,7 @@ TASKS = "evaluated_tasks"
 _SEARCH, _SHOP = "craft.envs.search.", "craft.envs.webshop."
 _TEACHER = {"weights": "self", "hint": "skills", "path": None, "ema_rate": 0.05}
 _ADDED: dict[str, Mapping[str, object]] = {
+    "model": {"chat_template": None},
     "teacher": _TEACHER | {"hint_column": "privileged_context"},
     "prompt": {"mode": "single", "system": None, "hint_place": "message"},
     "rollout": {"stop_at_action": True, "ahead": 0, "train_on_test": True},

@@ -22,6 +22,8 @@ from craft.errors import CraftError
 
 Share = Annotated[float, Field(ge=0, le=1)]
 HintPlace = Literal["message", "before_template", "earlier_turn"]
+ChatTemplate = str | dict[str, str]
+"""A tokenizer may have several, by name."""
 Node = dict[str, Any]
 """A `_target_` and its arguments, which that class checks."""
 AUTO_SAMPLER = "auto"
@@ -72,10 +74,15 @@ class ModelSettings(Section):
     revision: str | None = None
     adapter: str | None = None
     adapter_revision: str | None = None
+    chat_template: ChatTemplate | None = None
     chat_options: dict[str, Any]
     activation_checkpointing: bool | Literal["auto"]
     share_prefixes: bool
     lora: LoraSettings
+
+    @property
+    def given_template(self) -> ChatTemplate | None:
+        return None if self.chat_template == "auto" else self.chat_template
 
     @property
     def usual_lr(self) -> float:

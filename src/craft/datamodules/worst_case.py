@@ -36,11 +36,10 @@ class WorstCase(RolloutDataModule):
         max_turns: int,
     ) -> None:
         super().__init__(player, state, ahead)
-        self.experiment = player.experiment
         self._budget, self._shares_prefixes = micro_batch_tokens, shares_prefixes
         self._prompt_tokens, self._max_turns = prompt_tokens, max_turns
         self._steps_before = 0
-        source = self.experiment.source
+        source = self.player.experiment.source
         ordinary = np.arange(min(source.tokenizer.vocab_size, source.outputs), dtype=np.int32)
         self._ids = np.setdiff1d(ordinary, list(source.tokenizer.added_tokens_decoder)).astype(np.int32)
 
@@ -53,7 +52,7 @@ class WorstCase(RolloutDataModule):
     @property
     def depth(self) -> int:
         """The turns of an episode: no more than it takes to fill every rank's micro-batch."""
-        rollout, budget = self.experiment.settings.rollout, self._budget()
+        rollout, budget = self.player.experiment.settings.rollout, self._budget()
         turns = budget / rollout.max_response_tokens
         if self._shares_prefixes:
             turns = MAX_SHARING * budget / (self._prompt_tokens + rollout.max_response_tokens)
@@ -65,8 +64,8 @@ class WorstCase(RolloutDataModule):
         return random.choice(self._ids, length or self._prompt_tokens)
 
     def _at_full_length(self, alike: bool) -> Rollouts:
-        ranks, rollout = self.player.ranks, self.experiment.settings.rollout
-        tasks = tasks_for_step(self.experiment.train_tasks, 1, rollout.tasks_per_step, 0)
+        ranks, rollout = self.player.ranks, self.player.experiment.settings.rollout
+        tasks = tasks_for_step(self.player.experiment.train_tasks, 1, rollout.tasks_per_step, 0)
         won = [number % 2 == 1 for number in range(rollout.group_size)]  # So that there are advantages.
         groups = [
             Group(index, task, [Episode(task, reward=success, success=success) for success in won])
@@ -92,17 +91,18 @@ class WorstCase(RolloutDataModule):
 
     def _fill_sampler(self, rows_so_far: int) -> None:
         """An evaluation may have more episodes open than a step. vLLM's memory does not depend on that."""
-        settings = self.experiment.settings
+        settings = self.player.experiment.settings
         evaluated = (
-            math.ceil(len(self.experiment.val_tasks) / self.player.ranks.size) * settings.evaluation.samples
+            math.ceil(len(self.player.experiment.val_tasks) / self.player.ranks.size)
+            * settings.evaluation.samples
         )
-        rows = min(getattr(self.experiment.sampler, "rows", 0), evaluated)
+        rows = min(getattr(self.player.experiment.sampler, "rows", 0), evaluated)
         self._replies([self._prompt("evaluation", row) for row in range(rows * (rows > rows_so_far))], -1)
 
     def _replies(self, prompts: list[TokenIds], number: int) -> list[Completion]:
         sampler, rollout, status = (
-            self.experiment.sampler,
-            self.experiment.settings.rollout,
+            self.player.experiment.sampler,
+            self.player.experiment.settings.rollout,
             self.player.status,
         )
         for row, ids in enumerate(prompts):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from craft.datamodules.player import Rollouts
-from craft.envs import Agent, Prompts
+from craft.envs import Agent, Environment, Prompts
 from craft.envs.tasks import question_in
 from craft.episode import Episode, Group, Turn
 from craft.experiment import Experiment
@@ -25,8 +25,8 @@ _HIGHEST_LR, _NARROWEST_PRETRAINED = 1e-4, 512
 _ENOUGH_SIBLINGS, _ENOUGH_HINTED = 150, 48
 
 
-def cut_games(experiment: Experiment) -> Iterator[Finding]:
-    own, ours = experiment.env.turn_limit, experiment.settings.rollout.max_turns
+def cut_games(env: Environment, ours: int) -> Iterator[Finding]:
+    own = env.turn_limit
     if isinstance(own, int) and own > ours:
         yield Finding(
             "games_cut_short",
@@ -49,7 +49,8 @@ def _high_learning_rate(experiment: Experiment) -> Iterator[Finding]:
 
 
 def before_training(experiment: Experiment) -> list[Finding]:
-    settings, found = experiment.settings, [*cut_games(experiment), *_high_learning_rate(experiment)]
+    settings = experiment.settings
+    found = [*cut_games(experiment.env, settings.rollout.max_turns), *_high_learning_rate(experiment)]
     trained = set(map(question_in, experiment.train_tasks))
     if shared := sum(question_in(task) in trained for task in experiment.val_tasks):
         key = "env.test" if isinstance(experiment.env, Prompts | Agent) else "evaluation.split"

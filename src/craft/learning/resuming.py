@@ -12,6 +12,8 @@ from craft.config.composing import key_of
 from craft.config.keys import is_within
 from craft.config.released import upgraded_config
 from craft.errors import CraftError
+from craft.experiment import Experiment, with_settings
+from craft.experiment.describing import describe
 from craft.files.secrets import concealed, nameless
 from craft.learning.engine import Engine
 from craft.runs.checkpoint import (
@@ -41,6 +43,7 @@ _BUILT_IN = (
     "prompt",
     "skills.retrieval",
     "model.chat_options",
+    "model.chat_template",
     "update.old_logp",
     "update.importance_cap",
 )
@@ -114,12 +117,12 @@ class Resumer:
 
     def _accept(self, path: Path, checkpoint: dict[str, Any], fitting: bool) -> None:
         """Refuses one of another run. One that only the Trainer was given becomes the run's start."""
-        run, experiment = self._run, self._engine.experiment
+        run, player = self._run, self._engine.player
         if fitting and path != run.resume_from:
             learn_stored(checkpoint["craft"])
-            run.resume(path, checkpoint, experiment.config)
-            self._keep_settings(path, checkpoint)
-            run.describe(experiment.description(), experiment.identity(run.resumed))
+            run.resume(path, checkpoint, player.experiment.config)
+            player.experiment = self._with_kept_settings(path, checkpoint)
+            describe(run, player.experiment)
             try:
                 run.check_resume()
             except CraftError as error:
@@ -128,7 +131,7 @@ class Resumer:
         elif not fitting and differences(checkpoint["craft"]["identity"]["model"], run.identity["model"]):
             raise CraftError(f"{path} was trained from another model, or with other LoRA settings.")
 
-    def _keep_settings(self, path: Path, checkpoint: dict[str, Any]) -> None:
+    def _with_kept_settings(self, path: Path, checkpoint: dict[str, Any]) -> Experiment:
         """The run is built by now, so it can take over only some of the settings that it was not given."""
         experiment, typed = self._engine.experiment, [key_of(override) for override in self._run.overrides]
         stored = flatten(concealed(upgraded_config(checkpoint["craft"]["config"])))
@@ -149,9 +152,7 @@ class Resumer:
         changes: Any = OmegaConf.create()
         for key, value in Inert().copy(taken).items():
             OmegaConf.update(changes, key, value)
-        experiment.override(changes)
-        if "rollout.train_on_test" in taken:
-            experiment.forget_training_tasks()
+        return with_settings(experiment, changes)
 
     def _retire_evaluations(self, checkpoint: dict[str, Any]) -> None:
         """If the evaluation has changed, nothing may set a later figure against an earlier one."""

@@ -7,9 +7,9 @@ from lightning.pytorch import callbacks
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
 
-from craft.cluster.hardware import Hardware
 from craft.errors import CraftError
-from craft.experiment import Experiment
+from craft.experiment import Experiment, with_settings
+from craft.experiment.resolving import on_hardware
 from craft.policy.families import may_leave_weights_unused
 from craft.runs.checkpoint import CheckpointFile
 from craft.runs.lightning_private import forbid_requeue, keep_cublas_workspaces
@@ -66,9 +66,9 @@ def _refuse_unfit(trainer: Trainer, experiment: Experiment) -> None:
         raise CraftError(f"The config asks for FSDP, and this Trainer does not shard. Use {_FOR_FSDP}.")
 
 
-def _take_hardware(trainer: Trainer, experiment: Experiment) -> None:
+def _hardware_of(trainer: Trainer) -> dict[str, object]:
     strategy, on_gpu = trainer.strategy, trainer.strategy.root_device.type == "cuda"
-    given = {
+    return {
         "accelerator": "gpu" if on_gpu else "cpu",
         "devices": trainer.device_ids if on_gpu else trainer.num_devices,
         "num_nodes": trainer.num_nodes,
@@ -78,43 +78,37 @@ def _take_hardware(trainer: Trainer, experiment: Experiment) -> None:
         if isinstance(strategy, DDPStrategy)
         else "auto",
     }
-    hardware = Hardware.find(experiment.settings.trainer.model_copy(update=given))
-    if hardware != experiment.hardware:
-        experiment.override({"trainer": given})
-        chosen, experiment.hardware = experiment.sampler_node, hardware
-        if experiment.sampler_node != chosen:  # `sampler=auto` follows the devices.
-            del experiment.sampler
-        experiment.check_machine()
-        experiment.check_sampler()
-    hardware.tune_allocator()
 
 
-def _take_evaluation(trainer: Trainer, experiment: Experiment) -> None:
+def _evaluation_of(trainer: Trainer) -> dict[str, object]:
     evaluation: dict[str, object] = {} if trainer.num_sanity_val_steps else {"before_training": False}
     if trainer.check_val_every_n_epoch not in (1, None):
         evaluation["every"] = trainer.check_val_every_n_epoch
-    experiment.override({"evaluation": evaluation})
+    return evaluation
 
 
-def _take_steps(trainer: Trainer, experiment: Experiment) -> None:
+def _with_steps(trainer: Trainer, experiment: Experiment) -> Experiment:
     if limits := [limit for limit in (trainer.max_epochs, trainer.max_steps) if limit not in (None, -1)]:
-        experiment.override({"steps": min(filter(None, limits), default=1)})
+        experiment = with_settings(experiment, {"steps": min(filter(None, limits), default=1)})
     else:
         trainer.fit_loop.max_epochs = experiment.settings.steps
     trainer.check_val_every_n_epoch = experiment.settings.evaluation.every or experiment.settings.steps
+    return experiment
 
 
-def adopt(trainer: Trainer, experiment: Experiment, is_new: bool) -> None:
-    """The Trainer rules the devices and the number of steps. Its other settings are made to fit a step."""
+def adopt(trainer: Trainer, experiment: Experiment, is_new: bool) -> Experiment:
+    """The run on the Trainer's devices, and with its steps. Its other settings are made to fit a step."""
     _refuse_unfit(trainer, experiment)
-    _take_hardware(trainer, experiment)
+    experiment = on_hardware(experiment, _hardware_of(trainer))
+    experiment.hardware.tune_allocator()
     if is_new:  # Later it holds the run's own values.
-        _take_evaluation(trainer, experiment)
+        experiment = with_settings(experiment, {"evaluation": _evaluation_of(trainer)})
     if trainer.state.fn == "fit":
-        _take_steps(trainer, experiment)
+        experiment = _with_steps(trainer, experiment)
     trainer.log_every_n_steps = 1  # type: ignore[attr-defined]
     trainer.validate_loop.inference_mode = False  # FSDP and the samplers keep tensors for training.
     if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
         trainer.strategy.checkpoint_io = CheckpointFile()
     forbid_requeue(trainer)
     keep_cublas_workspaces()
+    return experiment

@@ -7,7 +7,7 @@ from dataclasses import replace
 from craft.cluster.hardware import MemoryPlan
 from craft.cluster.ranks import Ranks
 from craft.errors import CraftError
-from craft.experiment import Experiment
+from craft.experiment import Experiment, with_settings
 from craft.planning.advice import advise
 from craft.planning.estimate import Workload
 from craft.planning.fit import Capacity, Fit
@@ -32,10 +32,10 @@ def _refuse_hopeless(fit: Fit, experiment: Experiment) -> None:
         raise CraftError(f"The weights, gradients and optimiser state alone overfill the GPU. {problem}")
 
 
-def choose_strategy(experiment: Experiment, workload: Workload, capacity: Capacity) -> Fit:
+def choose_strategy(workload: Workload, capacity: Capacity) -> Fit:
     """With `trainer.strategy=auto`, a run that fits its one GPU only by offloading all gets FSDP."""
     fit, hardware = Fit.choose(workload, capacity), workload.hardware
-    left_open = experiment.settings.trainer.strategy == "auto" and hardware.strategy == "single"
+    left_open = workload.settings.trainer.strategy == "auto" and hardware.strategy == "single"
     # Lightning starts no FSDP in a notebook or at Python's prompt.
     interactive = hasattr(sys, "ps1") or sys.flags.interactive
     if not (left_open and capacity.gpu and capacity.host and fit.faults()) or interactive:
@@ -44,16 +44,18 @@ def choose_strategy(experiment: Experiment, workload: Workload, capacity: Capaci
     if sharded.faults():
         return fit
     log.info("The run fits this GPU only with trainer.strategy=fsdp, which leaves the gradient unchanged.")
-    experiment.override({"trainer": {"strategy": "fsdp"}})
-    experiment.hardware = sharded.workload.hardware
     return sharded
 
 
-def fit_to_machine(experiment: Experiment) -> None:
+def fit_to_machine(experiment: Experiment) -> Experiment:
     """Before the weights download, for a run whose Trainer comes from its config."""
-    if experiment.hardware.on_gpu:
-        capacity = Capacity.find(experiment.hardware, Ranks())
-        _refuse_hopeless(choose_strategy(experiment, Workload.of(experiment), capacity), experiment)
+    if not experiment.hardware.on_gpu:
+        return experiment
+    fit = choose_strategy(Workload.of(experiment), Capacity.find(experiment.hardware, Ranks()))
+    _refuse_hopeless(fit, experiment)
+    if (hardware := fit.workload.hardware) == experiment.hardware:
+        return experiment
+    return replace(with_settings(experiment, {"trainer": {"strategy": "fsdp"}}), hardware=hardware)
 
 
 def plan_memory(experiment: Experiment, ranks: Ranks | None = None) -> MemoryPlan:

@@ -15,7 +15,7 @@ from torch import Tensor
 from transformers import AutoModelForCausalLM, PreTrainedModel
 
 from craft.config import config_errors
-from craft.config.settings import LoraOption, LoraSettings, ModelSettings
+from craft.config.settings import ChatTemplate, LoraOption, LoraSettings, ModelSettings
 from craft.errors import CraftError, printable
 from craft.files.fingerprints import sampled_digest
 from craft.files.hub import files_in, find_on_hub, under_keys
@@ -29,6 +29,7 @@ log = logging.getLogger(__name__)
 _CONFIG = "adapter_config.json"
 _WEIGHTS = ("adapter_model.safetensors", "adapter_model.bin")
 _TOKENIZER = ("chat_template.jinja", "tokenizer_config.json")
+_NAMED_TEMPLATES = "additional_chat_templates/"
 _READ = {"r", "lora_alpha", "target_modules", "base_model_name_or_path", "revision", *get_args(LoraOption)}
 _WITHOUT_EFFECT = {
     "auto_mapping",
@@ -47,13 +48,22 @@ _PLAIN = {
 }
 
 
+def _chat_template_in(folder: Path) -> ChatTemplate | None:
+    """In any of the forms that transformers saves."""
+    if (jinja := folder / _TOKENIZER[0]).is_file():
+        named = {file.stem: read_text(file) for file in sorted(folder.glob(f"{_NAMED_TEMPLATES}*.jinja"))}
+        return {"default": read_text(jinja), **named} if named else read_text(jinja)
+    template = read_json(folder / _TOKENIZER[1]).get("chat_template")
+    return {each["name"]: each["template"] for each in template} if isinstance(template, list) else template
+
+
 @dataclass(frozen=True)
 class Adapter:
     name: str
     commit: str | None
     config: dict[str, Any]
     weights: Path
-    chat_template: object
+    chat_template: ChatTemplate | None
     """That of a tokenizer which was saved beside it."""
 
     @classmethod
@@ -65,15 +75,11 @@ class Adapter:
             if _CONFIG not in files or weights is None:
                 raise CraftError(f"model.adapter={name} needs peft's {_CONFIG} and {_WEIGHTS[0]}.")
             if hub:
-                folder = hub.download([_CONFIG, weights, *files.intersection(_TOKENIZER)])[0].parent
+                of_tokenizer = [file for file in files if file.startswith((*_TOKENIZER, _NAMED_TEMPLATES))]
+                folder = hub.download([_CONFIG, weights, *of_tokenizer])[0].parent
         try:
-            config, jinja = read_json(folder / _CONFIG), folder / _TOKENIZER[0]
-            template = (
-                read_text(jinja)
-                if jinja.is_file()
-                else read_json(folder / _TOKENIZER[1]).get("chat_template")
-            )
-        except ValueError as error:
+            config, template = read_json(folder / _CONFIG), _chat_template_in(folder)
+        except (ValueError, KeyError, TypeError) as error:
             raise CraftError(f"Cannot read the adapter at {name}: {error}") from error
         for key, value in config.items():
             if value and key not in _READ | _WITHOUT_EFFECT and value not in _PLAIN.get(key, ()):
@@ -114,13 +120,6 @@ class Adapter:
             except CraftError as error:
                 raise CraftError(f"The adapter at {self.name} does not fit {base.name}: {error}") from error
         self._matched(model, base.name)
-        if isinstance(self.chat_template, str) and self.chat_template != base.tokenizer.chat_template:
-            log.warning(
-                "The adapter at %s comes with another chat template than %s, whose own is used. To use the "
-                "adapter's, put it into a copy of the base model, and give that as model.path.",
-                self.name,
-                base.name,
-            )
 
     def load_into(self, model: PreTrainedModel) -> None:
         """Into layers that `settings` have made. Those may be in bfloat16, which would round the factors."""
@@ -153,13 +152,14 @@ class Adapter:
 
 def open_model(model: ModelSettings) -> tuple[ModelSource, Adapter | None]:
     """`model.path` may name an adapter, which then names its base."""
+    template = model.given_template
     if model.adapter is None:
         try:
-            return ModelSource.describe(model.path, model.revision), None
+            return ModelSource.describe(model.path, model.revision, template), None
         except IsAdapter:
             adapter = Adapter.open(model.path, model.revision)
         try:
-            source = ModelSource.describe(*adapter.base)
+            source = ModelSource.describe(*adapter.base, template)
         except CraftError as error:
             raise CraftError(
                 f"{printable(str(error))}\nThat is the base which the adapter names. To choose another, "
@@ -169,7 +169,7 @@ def open_model(model: ModelSettings) -> tuple[ModelSource, Adapter | None]:
         adapter = Adapter.open(model.adapter, model.adapter_revision)
         base, revision = adapter.base
         on_hub = model.path == base and not Path(base).is_dir()
-        source = ModelSource.describe(model.path, model.revision or (revision if on_hub else None))
+        source = ModelSource.describe(model.path, model.revision or (revision if on_hub else None), template)
     lora = adapter.settings
     if model.lora.rank not in (0, lora.rank):
         raise CraftError(
@@ -177,5 +177,8 @@ def open_model(model: ModelSettings) -> tuple[ModelSource, Adapter | None]:
             f"which training keeps. Set model.lora.rank={lora.rank}, or merge it into its base with peft."
         )
     adapter.check_against(source)
+    if model.chat_template == "auto" and adapter.chat_template not in (None, source.tokenizer.chat_template):
+        log.info("The adapter at %s comes with a chat template of its own, which is used.", adapter.name)
+        source = ModelSource.describe(source.name, source.commit, adapter.chat_template)
     log.info("The adapter at %s is put on %s. It sets model.lora: %s.", adapter.name, source.name, lora)
     return source, adapter

@@ -9,6 +9,7 @@ from pathlib import Path
 from huggingface_hub.errors import StrictDataclassError
 from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, AutoConfig, PreTrainedConfig, PreTrainedTokenizerBase
 
+from craft.config.settings import ChatTemplate
 from craft.errors import CraftError, printable
 from craft.files.fingerprints import sampled_digest
 from craft.files.hub import HubCommit, files_in, find_on_hub
@@ -63,16 +64,26 @@ class ModelSource:
     """The only thing taken from the model's generation config."""
     weight_names: list[str]
     hub: HubCommit | None
+    given_template: ChatTemplate | None = None
+    """The tokenizer has it in place of its own."""
 
     @classmethod
-    def open(cls, name: str, weights: bool = True, revision: str | None = None) -> "ModelSource":
+    def open(
+        cls,
+        name: str,
+        weights: bool = True,
+        revision: str | None = None,
+        template: ChatTemplate | None = None,
+    ) -> "ModelSource":
         """A model that can be loaded. Without `weights`, none are downloaded."""
-        source = cls.describe(name, revision)
+        source = cls.describe(name, revision, template)
         source.require_weights(download=weights)
         return source
 
     @classmethod
-    def describe(cls, name: str, revision: str | None = None) -> "ModelSource":
+    def describe(
+        cls, name: str, revision: str | None = None, template: ChatTemplate | None = None
+    ) -> "ModelSource":
         """The config and the tokenizer of a folder or a hub name, which need not have weights."""
         hub, folder = find_on_hub(name, revision), Path(name).expanduser()
         files = hub.files if hub else files_in(folder)
@@ -90,11 +101,12 @@ class ModelSource:
             if hub:
                 hub.download(model_files.small_files(files, written))
             tokenizer = read_tokenizer(folder, config)
+            tokenizer.chat_template = template or tokenizer.chat_template
             ends = end_ids(tokenizer, written, read_json(folder / "generation_config.json"))
             weights = model_files.weight_names(folder, files, written)
         if embeddings := getattr(config.get_text_config(), "vocab_size", None):
             require_embeddings(tokenizer, embeddings, name)
-        return cls(name, folder, config, tokenizer, ends, weights, hub)
+        return cls(name, folder, config, tokenizer, ends, weights, hub, template)
 
     def require_weights(self, download: bool) -> None:
         """Without `download`, it refuses all that a load would and that can be known without one."""

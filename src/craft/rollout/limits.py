@@ -1,7 +1,5 @@
 """How many turns and tokens an episode gets, where the config leaves that to the game and the model."""
 
-from collections.abc import Callable
-
 from omegaconf import DictConfig
 from transformers import PreTrainedConfig
 
@@ -19,7 +17,7 @@ _SPARE_SEQUENCES = 2
 
 
 def limits_for(
-    config: DictConfig, env: Environment, model: Callable[[], PreTrainedConfig], hinted: bool
+    config: DictConfig, env: Environment, model: PreTrainedConfig, hinted: bool
 ) -> dict[str, dict[str, int]]:
     """`rollout.max_turns` and `prompt.max_tokens` as numbers. `env` has been prepared."""
     settings = read_settings(config)
@@ -29,7 +27,7 @@ def limits_for(
     shows_all_turns = settings.prompt.mode == "chat" or settings.prompt.history >= turns > 2
     if config.prompt.max_tokens == "auto" and shows_all_turns:
         wanted = room + turns * (settings.rollout.max_response_tokens + _OBSERVATION_TOKENS)
-        room = min(wanted, _MOST_ROOM, _room_in(model(), settings, hinted) or room)
+        room = min(wanted, _MOST_ROOM, _room_in(model, settings, hinted) or room)
     return {"rollout": {"max_turns": turns}, "prompt": {"max_tokens": room}}
 
 

@@ -26,6 +26,7 @@ _SETTINGS = (
     "prompt.history",
     "prompt.max_tokens",
     "model.chat_options",
+    "model.chat_template",
     "env.success_at",
 )
 

@@ -12,12 +12,14 @@ _OWN_KEYS = {
 }
 
 
-def choose_sampler(auto: Node, hardware: Hardware) -> Node:
-    """In float32, vLLM's copy of the weights would double in size, and it has no flash kernel."""
+def choose_sampler(node: Node, hardware: Hardware) -> Node:
+    if node.get("_target_") != AUTO_SAMPLER:
+        return node
+    # In float32, vLLM's copy of the weights would double in size, and it has no flash kernel.
     suits = hardware.on_gpu and hardware.dtype == torch.bfloat16
     chosen = VLLM_SAMPLER if suits and (hardware.planned or is_installed()) else TRANSFORMERS_SAMPLER
     others = {key for target, keys in _OWN_KEYS.items() if target != chosen for key in keys}
-    return {key: value for key, value in auto.items() if key not in others} | {"_target_": chosen}
+    return {key: value for key, value in node.items() if key not in others} | {"_target_": chosen}
 
 
 def why_slow(settings: Settings, hardware: Hardware) -> str | None:

@@ -5,7 +5,7 @@ import pytest
 from craft.config import compose
 from craft.envs.webshop import nouns
 from craft.errors import CraftError
-from craft.experiment import Experiment
+from craft.experiment import resolve
 
 pytestmark = [pytest.mark.slow, pytest.mark.extras]
 
@@ -34,4 +34,4 @@ def test_without_spacy_the_papers_experiment_is_refused_before_any_download(monk
     monkeypatch.setattr(nouns, "entry_points", lambda group: [])
     monkeypatch.setattr("craft.envs.webshop.sources.Sources.fetch", lambda *_: pytest.fail("It downloads."))
     with pytest.raises(CraftError, match="pip install spacy && python -m spacy download en_core_web_sm"):
-        Experiment.from_config(compose(["experiment=webshop_qwen3b", "trainer=cpu", "sampler=transformers"]))
+        resolve(compose(["experiment=webshop_qwen3b", "trainer=cpu", "sampler=transformers"]))

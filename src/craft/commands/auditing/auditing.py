@@ -9,7 +9,8 @@ from craft.commands.auditing.measuring import measure_tokens
 from craft.commands.auditing.probe import Probe
 from craft.commands.saved.opening import open_config, started
 from craft.config import read_settings
-from craft.experiment import Experiment
+from craft.experiment import resolve
+from craft.experiment.parts import build_method
 
 log = logging.getLogger(__name__)
 
@@ -23,9 +24,8 @@ def audit(overrides: list[str], config_dir: Path | None, tokens: int, rerolls: i
             "solved the same task (teacher.hint=sibling)."
         )
         config.teacher.hint = "sibling"
-    experiment = Experiment(config)
-    experiment.method = Probe(experiment.method)
-    with started(experiment.get_ready(), saved) as engine:
+    experiment = resolve(config, method=Probe(build_method(given)))
+    with started(experiment, saved) as engine:
         rows = measure_tokens(engine, tokens, rerolls)
     if engine.scorer.ranks.rank:
         return None

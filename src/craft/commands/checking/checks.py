@@ -13,7 +13,8 @@ from craft.cluster.ranks import Ranks
 from craft.commands.checking.data_checks import DataChecks, Result, Verdict
 from craft.config.settings import AUTO_SAMPLER
 from craft.errors import CraftError
-from craft.experiment import Experiment
+from craft.experiment import parts
+from craft.experiment.describing import describe
 from craft.learning.diagnosis import before_training
 from craft.planning.estimate import GIB, Workload
 from craft.planning.fit import Capacity
@@ -54,7 +55,7 @@ class Checks(DataChecks):
         self, config: DictConfig, gpu_memory: float | None, ram: float | None, data: bool, rehearsing: bool
     ) -> None:
         """`gpu_memory` and `ram` describe a planned machine, in GiB."""
-        super().__init__(Experiment(config), data)
+        super().__init__(config, data)
         self._gpu_memory, self._ram, self._rehearsing = gpu_memory, ram, rehearsing
         self._passed: set[str] = set()
 
@@ -75,8 +76,8 @@ class Checks(DataChecks):
             if not result or result[0] in ("ok", "warn"):
                 self._passed.add(topic)
             elif topic == "prompts":  # The rest can do with an allowance for skills.
-                allowance = SKILL_TOKENS if "skills" in self._passed and self._experiment.skills else 0
-                self._experiment.max_prompt_tokens = self._settings.prompt.max_tokens + allowance
+                allowance = SKILL_TOKENS if self._experiment.skills else 0
+                self._add(max_prompt_tokens=self._settings.prompt.max_tokens + allowance)
             if result:
                 yield topic, *result
 
@@ -84,16 +85,17 @@ class Checks(DataChecks):
         """First, as an old run's checkpoint may hold settings for the rest."""
         given, config = self._settings, self._experiment.config.copy()
         self._run = RunFolder.choose(config, {})
-        self._experiment = Experiment(config)
+        self._take_config(config)
         self._run.check_free()
         return ("ok", str(self._run.path)) if given.run_dir or self._run.resumed else None
 
     def _callbacks(self) -> Result:
         attached = self._attachments = Attachments(self._settings, self._run)
-        built = *attached.callbacks.values(), *attached.loggers, *self._experiment.metrics.values()
+        built = *attached.callbacks.values(), *attached.loggers, *parts.build_metrics(self._settings).values()
         return "ok", ", ".join(type(each).__name__ for each in built) or "none"
 
     def _method(self) -> Result:
+        self._add(method=parts.build_method(self._settings))
         return "ok", type(self._experiment.method).__name__
 
     def _hardware(self) -> Result:
@@ -105,7 +107,7 @@ class Checks(DataChecks):
             planned = (
                 max(devices) + 1 if isinstance(devices, list) else 1 if devices == "auto" else abs(devices)
             )
-        hardware = self._experiment.hardware = Hardware.find(trainer, planned)
+        self._add(hardware=(hardware := Hardware.find(trainer, planned)))
         text = (
             f"{hardware.nodes} x {len(hardware.devices)} {'GPU' if hardware.on_gpu else 'CPU process'}, "
             f"strategy {hardware.strategy}, passes in {str(hardware.dtype).removeprefix('torch.')}"
@@ -117,7 +119,10 @@ class Checks(DataChecks):
         return "ok", text
 
     def _model(self) -> Result:
-        source, model = self._experiment.source, self._settings.model  # An adapter changes the settings.
+        config, source, adapter = parts.open_student(self._experiment.config)
+        self._take_config(config)
+        self._add(source=source, adapter=adapter)
+        model = self._settings.model
         shape = self._shape = Shape.of(source.config, model)
         text = f"{model.path}: {shape.parameters:,} parameters, {shape.trained:,} trained"
         if source.commit or not self._gpu_memory:  # A folder may get its weights on the planned machine.
@@ -130,24 +135,26 @@ class Checks(DataChecks):
         return "ok", text
 
     def _teacher(self) -> Result | None:
-        teacher = self._settings.teacher
-        if "prompts" in self._passed and self._experiment.scripts:
-            return "ok", "there are replies to imitate"
+        teacher, experiment = self._settings.teacher, self._experiment
+        self._add(teacher_source=(source := parts.open_teacher(experiment, experiment.max_prompt_tokens)))
         if not self._gpu_memory:
-            self._experiment.require_teachers_weights(download=False)
-        _ = self._experiment.teacher_source
+            parts.require_teachers_weights(source, download=False)
+        if "prompts" in self._passed and parts.read_scripts(experiment, experiment.prompter):
+            return "ok", "there are replies to imitate"
         text = f"weights: {teacher.path or teacher.weights}; hint: {teacher.hint}"
         return ("ok", text) if self._experiment.has_teacher else None
 
     def _sampler(self) -> Result:
         if "hardware" not in self._passed:
             if self._settings.sampler.get("_target_") != AUTO_SAMPLER:
-                _ = self._experiment.sampler  # Its arguments can still be checked.
+                parts.build_sampler(self._settings.sampler)  # Its arguments can still be checked.
             return "skip", "needs the hardware"
-        sampler = self._experiment.sampler
-        self._experiment.check_ahead()
-        sampler.check_machine(self._experiment.hardware)
-        self._experiment.check_sampler()
+        self._add(sampler=(sampler := parts.build_sampler(self._experiment.sampler_node)))
+        experiment = self._experiment
+        if experiment.plays_ahead:
+            parts.check_ahead(sampler, experiment.env or parts.build_env(self._settings), experiment.hardware)
+        sampler.check_machine(experiment.hardware)
+        parts.check_sampler(experiment)
         if isinstance(sampler, VllmSampler) and not is_installed():
             return "warn", "vLLM is not installed here. The planned machine needs it."
         return "ok", type(sampler).__name__
@@ -161,7 +168,9 @@ class Checks(DataChecks):
             return None
         if not self._experiment.source.weight_files():
             return "skip", "this check needs the base model's weights, which are not downloaded yet"
-        self._run.describe(self._experiment.description(), self._experiment.identity(self._run.resumed))
+        if "hardware" not in self._passed and self._settings.sampler.get("_target_") == AUTO_SAMPLER:
+            return "skip", "needs the hardware"
+        describe(self._run, self._experiment)
         self._run.check_resume()
         self._run.check_steps()
         return "ok", f"from step {self._run.start_step}"
@@ -196,7 +205,7 @@ class Checks(DataChecks):
             capacity = Capacity(self._gpu_memory * GIB, self._ram * GIB if self._ram else None)
         else:
             capacity = Capacity.find(workload.hardware, Ranks())
-        fit = choose_strategy(self._experiment, workload, capacity)
+        fit = choose_strategy(workload, capacity)
         plan, problem = fit.plan, explain(fit, self._experiment)
         head = f"{plan}, prompts of {workload.prompt_tokens:,} tokens"
         if fit.workload.hardware != workload.hardware:
@@ -205,9 +214,9 @@ class Checks(DataChecks):
             head += f", vLLM takes {plan.sampler_fraction:.2f} of each GPU in rollouts"
         lines = [head, f"{'GiB':<10} {'each GPU' if capacity.gpu else 'process':>8} {'node RAM':>9}"]
         for phase, host in fit.estimate.host.items():
-            parts = sorted(fit.estimate.device.get(phase, {}).items(), key=lambda part: -part[1])
-            listed = ", ".join(f"{name} {size / GIB:.1f}" for name, size in parts if size >= GIB / 20)
-            need = f"{fit.phases[phase] / GIB:.1f}" if parts else "-"
+            held = sorted(fit.estimate.device.get(phase, {}).items(), key=lambda part: -part[1])
+            listed = ", ".join(f"{name} {size / GIB:.1f}" for name, size in held if size >= GIB / 20)
+            need = f"{fit.phases[phase] / GIB:.1f}" if held else "-"
             lines.append(f"{phase:<10} {need:>8} {host / GIB:9.1f}  {listed}".rstrip())
         if capacity.host is None:
             most = max(fit.estimate.host.values())

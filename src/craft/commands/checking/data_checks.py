@@ -3,15 +3,23 @@
 import statistics
 from collections import Counter
 from contextlib import closing
-from typing import Literal
+from dataclasses import fields, replace
+from typing import Any, Literal
 
+from omegaconf import DictConfig
+
+from craft.config import read_settings
 from craft.config.settings import Settings
 from craft.envs import Observation, Task
 from craft.envs.search import SearchQA
 from craft.envs.tasks import fixed_sample
 from craft.errors import CraftError, EnvironmentUnavailable
 from craft.experiment import Experiment
+from craft.experiment.parts import build_env, longest_prompt, read_skills
+from craft.experiment.resolving import with_limits
+from craft.experiment.tasks import read_tasks
 from craft.rollout.calls import first_prompt
+from craft.rollout.prompts import Prompter
 
 Verdict = Literal["ok", "warn", "FAIL", "skip"]
 Result = tuple[Verdict, str]
@@ -20,8 +28,12 @@ _OPENED_TASKS = 64
 
 
 class DataChecks:
-    def __init__(self, experiment: Experiment, with_data: bool) -> None:
-        self._experiment, self._with_data = experiment, with_data
+    """Each topic adds its parts to the run. A part is None until then, and stays so if its topic fails."""
+
+    def __init__(self, config: DictConfig, with_data: bool) -> None:
+        unknown: dict[str, Any] = dict.fromkeys(field.name for field in fields(Experiment))
+        self._experiment, self._with_data = Experiment(**unknown | {"trains": True}), with_data
+        self._take_config(config)
         self._outage: EnvironmentUnavailable | None = None
         self._tasks: list[Task] = []
 
@@ -29,8 +41,15 @@ class DataChecks:
     def _settings(self) -> Settings:
         return self._experiment.settings
 
+    def _add(self, **parts: Any) -> None:
+        self._experiment = replace(self._experiment, **parts)
+
+    def _take_config(self, config: DictConfig) -> None:
+        self._add(config=config, settings=read_settings(config))
+
     def _data(self) -> Result:
-        experiment, settings, env = self._experiment, self._settings, self._experiment.env
+        settings = self._settings
+        self._add(env=(env := build_env(settings)))
         if not self._with_data:
             return "skip", "--no-data"
         try:
@@ -39,9 +58,8 @@ class DataChecks:
             if not isinstance(env, SearchQA):
                 raise
             self._outage = error  # The questions can still be checked.
-        experiment.prepared_env = env
-        self._tasks = train = experiment.train_tasks
-        val = experiment.val_tasks
+        self._add(tasks=(tasks := read_tasks(settings, env)))
+        self._tasks, train, val = tasks.trained, tasks.trained, tasks.evaluated
         text = (
             f"{len(train):,} tasks to train on ({settings.rollout.train_split}), "
             f"{len(val):,} to evaluate ({settings.evaluation.split})"
@@ -74,7 +92,8 @@ class DataChecks:
         return "ok" if found else "FAIL", f"{facts}\nIt finds passages for {found} of {len(tasks)} questions."
 
     def _skills(self) -> Result:
-        skills, tasks = self._experiment.skills, self._tasks
+        skills, tasks = read_skills(self._settings, self._experiment.method), self._tasks
+        self._add(skills=skills)
         if skills is None:
             return "ok", "this run uses none"
         if not tasks:
@@ -89,8 +108,10 @@ class DataChecks:
         return "warn", f"{text}\nNone matches: {kinds}. These types of task get only the general skill."
 
     def _prompts(self) -> Result:
-        experiment = self._experiment
-        prompter, longest = experiment.prompter, experiment.max_prompt_tokens
+        experiment = self._experiment = with_limits(self._experiment)
+        prompter = Prompter(experiment.source.tokenizer, experiment.settings)
+        longest = longest_prompt(experiment, prompter)
+        self._add(prompter=prompter, max_prompt_tokens=longest)
         train, val, skills = self._tasks, experiment.val_tasks, experiment.skills
         tasks = fixed_sample(train, _OPENED_TASKS // 2) + fixed_sample(val, _OPENED_TASKS // 2)
         prompts = [first_prompt(prompter, task, self._first_observation(task)) for task in tasks]

@@ -23,7 +23,7 @@ from craft.config.composing import instantiate_all
 from craft.datamodules.player import Rollouts
 from craft.datamodules.worst_case import STEPS, WorstCase
 from craft.errors import CraftError
-from craft.experiment import Experiment
+from craft.experiment import resolve
 from craft.learning.engine import Engine
 from craft.learning.sampler_gap import WORTH_A_WARNING
 from craft.lit_module import CraftModule
@@ -181,7 +181,7 @@ class _Rehearsal(Callback):
 
 def rehearse(config: DictConfig) -> Iterator[tuple[str, Verdict, str]]:
     """Every rank calls it, and the first gets the reports. Loggers and the run's callbacks stay out."""
-    experiment = Experiment(config).get_ready(before_download=fit_to_machine)
+    experiment = resolve(config, before_download=fit_to_machine)
     settings, workload = experiment.settings, Workload.of(experiment)
     yield "versions", "ok", "\n".join(versions(experiment.hardware.devices[0]))
 

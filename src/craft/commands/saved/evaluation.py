@@ -7,7 +7,7 @@ from craft.commands.saved.opening import open_config, started
 from craft.config import flatten
 from craft.datamodules.collecting import collect_evaluation, evaluation_kinds
 from craft.episode import Episode
-from craft.experiment import Experiment
+from craft.experiment import Experiment, resolve
 from craft.learning.metrics import evaluation_metrics, split_by, with_users_metrics
 from craft.report.headline import HEADLINES, headline_of
 
@@ -38,7 +38,7 @@ def _result(episodes: list[Episode], experiment: Experiment) -> dict[str, Any]:
 def evaluate(overrides: list[str], config_dir: Path | None) -> dict[str, Any] | None:
     """The result, on the first rank only."""
     saved, config = open_config(overrides, config_dir)
-    experiment = Experiment.from_config(config, train=False)
+    experiment = resolve(config, trains=False)
     settings, facts = experiment.settings, experiment.env.facts()
     headline = HEADLINES[settings.evaluation.headline]
     if saved and not any("evaluation.headline=" in override for override in overrides):
@@ -66,7 +66,7 @@ def evaluate(overrides: list[str], config_dir: Path | None) -> dict[str, Any] | 
         "temperature": settings.evaluation.temperature,
         "seed": settings.seed,
         "tasks": len(experiment.val_tasks),
-        "tasks_in_split": len(experiment.env.tasks(settings.evaluation.split)),
+        "tasks_in_split": len(experiment.tasks.evaluation_split),
         "headline": headline.among([f"val/{name}" for name in results["without_skills"]["overall"]]).name,
         "results": results,
     }

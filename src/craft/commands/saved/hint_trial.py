@@ -1,7 +1,7 @@
 """The work of `craft hints`: a sample of the tasks, played without the hint and with it in each place."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, get_args
@@ -14,7 +14,9 @@ from craft.datamodules.player import Player
 from craft.envs.tasks import fixed_sample
 from craft.episode import Episode, Group
 from craft.errors import CraftError
-from craft.experiment import Experiment
+from craft.experiment import Experiment, complete, read_parts, with_settings
+from craft.experiment.resolving import download_weights
+from craft.experiment.value import Parts
 from craft.learning.metrics import evaluation_metrics, split_by
 from craft.methods.guided import Guided
 from craft.rollout.loop import Job
@@ -27,13 +29,9 @@ _CHANCE = 0.05
 """Of calling a useless hint useful, over all the places together."""
 
 
-def _move_hint(experiment: Experiment, place: str) -> None:
-    experiment.override({"prompt": {"hint_place": place}})
-    for part in ("prompter", "max_prompt_tokens"):
-        vars(experiment).pop(part, None)
-
-
-def _play_in_each_place(player: Player, count: int, places: Sequence[str]) -> dict[str, list[Episode]]:
+def _play_in_each_place(
+    player: Player, count: int, places: Mapping[str, Experiment]
+) -> dict[str, list[Episode]]:
     experiment, hints = player.experiment, player.experiment.hints
     settings, tasks = experiment.settings, fixed_sample(experiment.train_tasks, count)
 
@@ -49,9 +47,8 @@ def _play_in_each_place(player: Player, count: int, places: Sequence[str]) -> di
         return {}
     only_messages = not any(isinstance(hint, str) for _, hint in hinted)  # They have one place.
     played = {}
-    for place in (WITHOUT, *places[: 1 if only_messages else None]):
-        if place != WITHOUT:
-            _move_hint(experiment, place)
+    for place in (WITHOUT, *list(places)[: 1 if only_messages else None]):
+        player.experiment = places.get(place, experiment)
         jobs = [[Job(task, seed(task.id), hint=None if place == WITHOUT else hint)] for task, hint in hinted]
         played[place] = [episode for group in play(jobs) for episode in group.episodes]
     return played
@@ -71,13 +68,12 @@ def _against(episodes: Sequence[Episode], plain: Sequence[Episode]) -> dict[str,
     return {"better": better, "worse": worse, "p_value": float(chance)}
 
 
-def _usable_places(experiment: Experiment) -> tuple[dict[str, int], dict[str, str]]:
-    """The longest prompt in each place, and why the others cannot be used. The config's own comes first."""
+def _usable_places(parts: Parts) -> tuple[dict[str, Experiment], dict[str, str]]:
+    """The run with its hint in each place, and why others cannot be used. The config's own comes first."""
     usable, refused = {}, {}
-    for place in dict.fromkeys((experiment.settings.prompt.hint_place, *get_args(HintPlace))):
-        _move_hint(experiment, place)
+    for place in dict.fromkeys((parts.settings.prompt.hint_place, *get_args(HintPlace))):
         try:
-            usable[place] = experiment.max_prompt_tokens
+            usable[place] = complete(with_settings(parts, {"prompt": {"hint_place": place}}))
         except CraftError as error:
             refused[place] = str(error)
     if not usable:
@@ -91,13 +87,13 @@ def try_hints(overrides: list[str], config_dir: Path | None, tasks: int) -> dict
     if config.teacher.hint == "skills" and config.skills.path is None:
         log.warning("There is no skills.path, so the hint is the column %s.", config.teacher.hint_column)
         config.teacher.hint = "column"
-    experiment = Experiment(config)
-    experiment.override({"teacher": {"weights": "self", "path": None}})
-    experiment.method = Guided(kl_weight=0)
-    usable, refused = _usable_places(experiment)
-    _move_hint(experiment, max(usable, key=usable.__getitem__))  # The sampler is started for the longest.
-    with started(experiment.get_ready(), saved) as engine:
-        played = _play_in_each_place(engine.player, tasks, list(usable))
+    config.teacher.update(weights="self", path=None)
+    usable, refused = _usable_places(read_parts(config, method=Guided(kl_weight=0)))
+    # The sampler is started for the longest.
+    experiment = max(usable.values(), key=lambda placed: placed.max_prompt_tokens)
+    download_weights(experiment)
+    with started(experiment, saved) as engine:
+        played = _play_in_each_place(engine.player, tasks, usable)
     if engine.scorer.ranks.rank:
         return None
 

@@ -34,7 +34,7 @@ def write_model_folder(saved: SavedRun, config: DictConfig, out: Path, dtype: st
         settings = ModelSettings.model_validate(OmegaConf.to_container(config.model, resolve=True))
     if adapter and not settings.lora.rank:
         raise CraftError(f"adapter=true needs a LoRA run, and {saved.path} trained all the weights.")
-    source = ModelSource.open(settings.path, revision=settings.revision)
+    source = ModelSource.open(settings.path, revision=settings.revision, template=settings.given_template)
     saved.check_model(source, settings)
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
