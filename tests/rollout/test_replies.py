@@ -62,6 +62,17 @@ def test_stop_text_that_a_script_began_ends_the_reply(tiny_model):
     assert turn.response == "<action>look</action>"
 
 
+@pytest.mark.parametrize(("stops", "rest"), [(True, ""), (False, " and <action>run</action>")])
+@pytest.mark.parametrize("begun", ["", "<think>"])
+def test_a_reply_is_cut_where_a_sampler_ran_past_its_stop_text(tiny_model, stops, rest, begun):
+    tokenizer, env, reply = tokenizer_with(tiny_model()), Once(), f"{QUOTE}</think><action>look</action>"
+    speaker = Speaker(tokenizer, f"<think>{reply} and <action>run</action><|im_end|>".removeprefix(begun))
+    loop = loop_for(env, prompter_for(tokenizer, mode="single"), speaker, stop_at_action=stops)
+    job = Job(env.tasks("train")[0], 0, script=[ids_of(tokenizer, begun)])
+    (turn,) = loop.run([job]).episodes[0].turns
+    assert turn.response == f"<think>{reply}{rest}" and len(turn.sampler_logp) == len(turn.token_ids)
+
+
 def test_a_users_parse_gets_the_whole_response(tiny_model, monkeypatch):
     seen, reply = [], "<think>hm</think><action>look</action>"
     monkeypatch.setattr(Once, "parse", lambda self, text: seen.append(text) or Environment.parse(self, text))

@@ -5,16 +5,10 @@ import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-import numpy as np
 import pytest
-import torch
-from pydantic import HttpUrl
 from support import checkpoint, run
 
-from craft.cluster.ranks import Ranks
 from craft.errors import CraftError
-from craft.policy.source import ModelSource
-from craft.samplers.base import Request, SamplerContext
 from craft.samplers.vllm_server import VllmServerSampler
 
 
@@ -36,11 +30,6 @@ def server():
                 "logprobs": {"token_logprobs": [logp], "top_logprobs": [{"x": logp}]},
                 "finish_reason": "abort" if fault == "aborts" else "stop",
             }
-            if fault == "runs on" and "seed" in body:
-                choice |= {
-                    "token_ids": [65, 66, 64, 67, 64],
-                    "logprobs": {"token_logprobs": [-1, -2, -3, -4, -5]},
-                }
             everything = {
                 "weight_version": http.version,
                 "data": [{"max_model_len": 99 if fault == "short" else 9999}],
@@ -98,18 +87,3 @@ def test_a_bad_server_is_named(fault, message, started, server, quick, tmp_path,
     with pytest.raises(CraftError, match=message):
         run(tmp_path / "run", *quick, *sampler, "sampler.timeout=30")
     assert checkpoint(tmp_path / "run")["global_step"] == 0 if started else not (tmp_path / "run").exists()
-
-
-@pytest.mark.parametrize(("stops", "text"), [(True, "bca"), (False, "bcada")])
-def test_a_reply_ends_at_the_first_stop_text_that_our_tokenizer_reads(
-    stops, text, server, tiny_model, tmp_path
-):
-    server.fault, source = "runs on", ModelSource.open(str(tiny_model()))
-    sampler = VllmServerSampler([HttpUrl(f"http://127.0.0.1:{server.server_port}")])
-    place = torch.float32, torch.device("cpu"), Ranks(), False, tmp_path, 0.5
-    sampler.start(SamplerContext(source, None, ["ca", "d"], 8, 8, *place))
-    sampler.submit([Request(0, np.array([7]), 1.0, seed=0, stops=stops)])
-    while not (replies := sampler.poll()):
-        pass
-    assert source.decode(replies[0].token_ids) == text
-    assert replies[0].logp.tolist() == [-1, -2, -3, -4, -5][: len(text)]

@@ -16,14 +16,6 @@ _LOST_PEER = re.compile(
 _NO_RAM = re.compile(r"DefaultCPUAllocator|Cannot allocate memory|std::bad_alloc")
 _NO_GPU_MEMORY = re.compile(r"out of memory|_STATUS_ALLOC_FAILED|Free memory on device", re.IGNORECASE)
 _NO_CACHE = re.compile(r"No available memory for the cache|larger than the available KV cache")
-_WRONG_THREAD = re.compile(
-    r"only works in main thread|SQLite objects created in a thread|no current event loop in thread"
-)
-
-
-def needs_main_thread(message: str) -> bool:
-    """Whether an error's text says that its code was called on the wrong thread."""
-    return bool(_WRONG_THREAD.search(message))
 
 
 def lacking(error: BaseException) -> str | None:

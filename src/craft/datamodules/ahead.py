@@ -14,8 +14,8 @@ from typing import Any
 
 import torch
 
-from craft.cluster.faults import needs_main_thread
 from craft.datamodules.player import NOT_ON_MAIN_THREAD, Player, Rollouts
+from craft.envs.outages import WRONG_THREAD
 from craft.errors import RunStopped
 from craft.methods.parts import Memory
 from craft.policy.average import Average, Lender
@@ -130,7 +130,7 @@ class Ahead:
                 torch.cuda.set_device(gpu)
             batch.set_result(self._play(steps_done, memory))
         except BaseException as error:
-            if needs_main_thread(str(error)) and NOT_ON_MAIN_THREAD not in str(error):
+            if WRONG_THREAD.search(str(error)) and NOT_ON_MAIN_THREAD not in str(error):
                 error.add_note(NOT_ON_MAIN_THREAD)
             batch.set_exception(error)
 

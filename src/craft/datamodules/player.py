@@ -11,10 +11,10 @@ from pathlib import Path
 import lightning
 import torch
 
-from craft.cluster.faults import needs_main_thread
 from craft.cluster.ranks import Ranks
 from craft.cluster.status import Status
 from craft.envs.base import StepCount
+from craft.envs.outages import WRONG_THREAD
 from craft.episode import Author, Episode, Group, Turn
 from craft.errors import CraftError, RunStopped, printable
 from craft.experiment import Experiment
@@ -225,7 +225,7 @@ class Player:
         rollouts.metrics |= {"env/failed_episodes": len(failures), "env/lost_episodes": 0}
         if not failures:
             return
-        if bound := next(filter(needs_main_thread, failures), None):
+        if bound := next(filter(WRONG_THREAD.search, failures), None):
             ahead = self.experiment.plays_ahead and not self.experiment.env.threads
             raise RunStopped(f"An episode failed on {bound}\n{NOT_ON_MAIN_THREAD if ahead else _ON_THREADS}")
         last = f"The last was on {printable(failures[-1])}"

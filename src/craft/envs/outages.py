@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import re
 import time
 from collections.abc import Callable
 from typing import TypeVar
@@ -24,6 +25,11 @@ _NETWORK_ERRORS = {
     *("ClientConnectionError", "ConnectionClosed", "APIConnectionError", "RateLimitError"),
 }
 _NO_ROUTE = {errno.ENETDOWN, errno.ENETUNREACH, errno.EHOSTDOWN, errno.EHOSTUNREACH}
+WRONG_THREAD = re.compile(
+    "(signal|set_wakeup_fd) only works in main thread"
+    "|SQLite objects created in a thread|There is no current event loop in thread"
+)
+"""How an error's text begins where code was called on a thread that it cannot use. No reply is to blame."""
 
 
 class FatalFault(EnvironmentUnavailable):

@@ -9,9 +9,9 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
-Call = dict[str, Any]
+ToolCall = dict[str, Any]
 """A name and arguments."""
-Found = tuple[list[Call], int]
+Found = tuple[list[ToolCall], int]
 """Calls, and where in the text they end."""
 
 UNFINISHED = "it is not finished"
@@ -91,7 +91,7 @@ class CallFormat:
     strips_text: bool = True
     parts_reasoning: bool = True
 
-    def split(self, answer: str, offered: Collection[str]) -> tuple[str, list[Call]]:
+    def split(self, answer: str, offered: Collection[str]) -> tuple[str, list[ToolCall]]:
         """The answer's text, and its calls. A malformed one raises a ValueError."""
         pattern = re.compile(f"(?P<reasoning>{_REASONING})|{self.opening}", re.DOTALL | re.MULTILINE)
         text, calls, taken, searched = "", [], 0, 0

@@ -26,11 +26,6 @@ def no_turn_left(max_turns: int) -> CallRefused:
     return CallRefused(f"The episode has had its {max_turns} replies (rollout.max_turns).", "out_of_turns")
 
 
-def ending_of(call: Call, usual: Ending) -> Ending:
-    most = min(call.max_tokens or usual.max_tokens, usual.max_tokens)
-    return replace(usual, stop=call.stop, max_tokens=most, stops_anywhere=True)
-
-
 def with_usage(reply: Reply, prompt: Prompt, ids: TokenIds, ending: Ending) -> CallReply:
     own = CallReply(reply)
     own.prefill, own.message, own.problem = reply.prefill, reply.message, reply.problem

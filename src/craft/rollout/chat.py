@@ -7,10 +7,10 @@ from datetime import datetime
 from typing import Any
 
 import jinja2
-import numpy as np
 from transformers import PreTrainedTokenizerBase
 
 from craft.envs.calls import WRITTEN_REASONING
+from craft.envs.controls import control_tokens, encoded, escaped
 from craft.episode import Message, TokenIds, ToolSchema
 from craft.errors import CraftError
 
@@ -20,14 +20,6 @@ DATE = datetime(2025, 1, 1)
 QUESTION: Message = {"role": "user", "content": "A question."}
 FRAME = "templated"
 """A message's key for the text before and after it, where its row had been through the template already."""
-
-_CUT = "\ufdd0"
-"""No token spans it. Unicode keeps this code point for internal use."""
-
-
-def _cut_inside(tokens: Sequence[str], text: str) -> str:
-    present = [re.escape(token) for token in tokens if token in text]
-    return re.sub(f"(?={'|'.join(present)})(.)", rf"\1{_CUT}", text) if present else text
 
 
 def _strings_changed(value: Any, change: Callable[[str], str]) -> Any:
@@ -46,7 +38,7 @@ def call_of(name: str) -> Message:
 
 
 class ChatFormat:
-    """Text that spells out a control token stays text, so that a page or a tool cannot forge a turn."""
+    """It escapes every text that it is given."""
 
     def __init__(self, tokenizer: PreTrainedTokenizerBase, options: Mapping[str, object]) -> None:
         if not tokenizer.chat_template:
@@ -59,7 +51,7 @@ class ChatFormat:
         own = inspect.signature(tokenizer.apply_chat_template).parameters.keys()
         self._not_options = {*own, "messages"} - {"documents"}
         added = tokenizer.added_tokens_decoder
-        self._special = {number: token.content for number, token in added.items() if token.special}
+        self._special = control_tokens(tokenizer)
         self._controls = list(self._special.values())
         # Such as </tool_response>, which Qwen does not mark as special.
         self._tags = [t.content for t in added.values() if t.special or re.match(r"[<\[]", t.content)]
@@ -67,8 +59,7 @@ class ChatFormat:
         """What the template writes between a message and its reply."""
 
     def as_text(self, text: str, role: str = "user") -> str:
-        text = text.encode(errors="replace").decode().replace(_CUT, "")  # Tokenizers refuse lone surrogates.
-        return _cut_inside(self._tags if role == "tool" else self._controls, text)
+        return escaped(text, self._tags if role == "tool" else self._controls)
 
     def before_control(self, text: str) -> str:
         return text[: min((text.index(token) for token in self._controls if token in text), default=None)]
@@ -131,14 +122,7 @@ class ChatFormat:
         return _strings_changed(value, self.as_text) if suspect else value
 
     def encode(self, texts: Sequence[str]) -> list[TokenIds]:
-        """In one call, which the tokenizer spreads over threads. Siblings' equal texts count once."""
-        parts = [text.split(_CUT) for text in texts]
-        pieces = list(dict.fromkeys(piece for text in parts for piece in text))
-        if not pieces:
-            return []
-        rows = self.tokenizer(pieces, add_special_tokens=False, return_attention_mask=False, verbose=False)
-        ids = {piece: np.array(row, np.int32) for piece, row in zip(pieces, rows["input_ids"], strict=True)}
-        return [np.concatenate([ids[piece] for piece in text]) for text in parts]
+        return encoded(self.tokenizer, texts)
 
     def bridge(
         self,

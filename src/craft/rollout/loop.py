@@ -1,7 +1,7 @@
 """The episode loop. Each episode is a coroutine, and moves on as soon as what it waits for is ready."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -165,10 +165,12 @@ class EpisodeLoop:
 
     def _ending(self, scene: Scene, prompt: Prompt) -> Ending:
         end_ids = {*self.end_ids, self.prompter.tokenizer.eos_token_id}
-        usual = Ending(self.decode, end_ids, self.env.stop, self.settings.max_response_tokens)
-        if scene.call:
-            return calls.ending_of(scene.call, usual)
-        return replace(usual, prefill=prefill_of(self.prompter.chat, prompt.ids))
+        most = self.settings.max_response_tokens
+        if call := scene.call:
+            most = min(call.max_tokens or most, most)
+            return Ending(self.decode, end_ids, call.stop, most, stops_anywhere=True)
+        stop = self.env.stop if self.settings.stop_at_action else ()
+        return Ending(self.decode, end_ids, stop, most, prefill_of(self.prompter.chat, prompt.ids))
 
     def _written(self, written: str | TokenIds | None) -> _Response | None:
         if isinstance(written, str):

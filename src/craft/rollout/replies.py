@@ -29,7 +29,10 @@ def prefill_of(chat: ChatFormat, prompt_ids: TokenIds) -> str:
 
 @dataclass(frozen=True)
 class Ending:
-    """A reply ends with an end token, at `max_tokens`, or with stop text outside its reasoning."""
+    """A reply ends with an end token, at `max_tokens`, or with stop text outside its reasoning.
+
+    This is the rule. Samplers look for stop text only to save work, and may stop too early or too late.
+    """
 
     decode: Callable[[list[int]], str]
     end_ids: Collection[int]
@@ -51,13 +54,13 @@ class Ending:
         return len(ids) >= self.max_tokens or self.is_closed(ids) or self._has_stop(ids)
 
     def may_have_paused(self, ids: TokenIds) -> bool:
-        """Samplers stop at any stop text, also in the reasoning."""
+        """Whether a sampler may have stopped at stop text that is in the reasoning."""
         text = self.decode(ids.tolist())
         return any(stop in text for stop in self.stop)
 
     def cut(self, ids: TokenIds, begun: int) -> TokenIds:
-        """A sampler that continues `begun` tokens runs past stop text that starts among them."""
-        if not (begun or self.stops_anywhere) or not self._has_stop(ids[:-1]):
+        """After the token that completes the first stop text. The first `begun` tokens complete none."""
+        if not self._has_stop(ids[:-1]):
             return ids
         return ids[: bisect_left(range(len(ids)), True, begun + 1, key=lambda n: self._has_stop(ids[:n]))]
 

@@ -27,7 +27,7 @@ class Request:
     stops: bool = True
     """False for a rehearsal's reply, which ends only at `max_tokens`."""
     stop: Sequence[str] = ()
-    """A call's own stop texts. They only save work: the loop cuts a reply that ran past one."""
+    """A call's own, beside the context's. Both only save work: the loop cuts a reply that ran past one."""
 
 
 @dataclass(frozen=True)

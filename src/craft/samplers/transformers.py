@@ -73,7 +73,7 @@ class TransformersSampler(Sampler):
         self._rows: list[_Row] = []
         self._batch: KVBatch | None = None
         self._cast: CastWeights | None = None
-        self._may_stop: dict[int, bool] = {}
+        self._texts: dict[int, str] = {}
         self._finished = FinishedRows()
 
     def why_not_ahead(self, hardware: Hardware) -> str | None:
@@ -123,7 +123,7 @@ class TransformersSampler(Sampler):
             ):
                 row.tokens.append(token)
                 row.logp.append(value)
-                stopped = row.request.stops and (self._has_ended(row.tokens) or self._has_own_stop(row))
+                stopped = row.request.stops and self._has_ended(row)
                 if stopped or len(row.tokens) == row.request.max_tokens:
                     ids, values = np.array(row.tokens, np.int32), np.array(row.logp, np.float32)
                     finished.append(Completion(row.request.id, ids, values))
@@ -158,15 +158,14 @@ class TransformersSampler(Sampler):
         else:
             self._batch.extend(batch)
 
-    def _has_own_stop(self, row: _Row) -> bool:
-        decode = self._context.source.decode
-        return any(stop in decode(row.tokens[-1 - len(stop.encode()) :]) for stop in row.request.stop)
-
-    def _has_ended(self, tokens: list[int]) -> bool:
-        context, last = self._context, tokens[-1]
-        if last in context.source.end_ids or len(tokens) >= context.max_response_tokens:
+    def _has_ended(self, row: _Row) -> bool:
+        context, last = self._context, row.tokens[-1]
+        if last in context.source.end_ids or len(row.tokens) >= context.max_response_tokens:
             return True
-        if last not in self._may_stop:
-            text = context.source.decode([last])
-            self._may_stop[last] = "\ufffd" in text or any(stop[-1] in text for stop in context.stop)
-        return self._may_stop[last] and any(stop in context.source.decode(tokens) for stop in context.stop)
+        if last not in self._texts:
+            self._texts[last] = context.source.decode([last, last])  # Alone, it may lose a leading space.
+        for stop in (*context.stop, *row.request.stop):
+            may_complete = stop[-1] in self._texts[last] or "\ufffd" in self._texts[last]
+            if may_complete and stop in context.source.decode(row.tokens):
+                return True
+        return False

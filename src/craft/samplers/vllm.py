@@ -3,7 +3,6 @@
 import importlib.util
 import os
 import socket
-from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -73,20 +72,6 @@ def stop_rules(context: SamplerContext, request: Request) -> dict[str, Any]:
     }
 
 
-def cut_at_stop(context: SamplerContext, request: Request, reply: Completion) -> Completion:
-    """vLLM runs past a stop text where its tokenizer, a family's class, decodes otherwise than ours."""
-    ids = reply.token_ids.tolist()
-
-    def has_stop(length: int) -> bool:
-        text = context.source.decode(ids[:length])
-        return any(stop in text for stop in context.stop)
-
-    if not (request.stops and context.stop) or not has_stop(len(ids) - 1):
-        return reply
-    length = bisect_left(range(len(ids)), True, 1, key=has_stop)
-    return Completion(reply.id, reply.token_ids[:length], reply.logp[:length])
-
-
 @contextmanager
 def _local_rank(device_index: int) -> Iterator[None]:
     """vLLM reads LOCAL_RANK as a GPU, Lightning as a place in trainer.devices, and srun leaves it unset."""
@@ -121,7 +106,6 @@ class VllmSampler(Sampler):
         self.memory_fraction = memory_fraction
         self._options = engine or {}
         self._waiting: list[Request] = []
-        self._open: dict[int, Request] = {}
         self._asleep = False
         self._adapter: Any = None
         self._last_finished: list[tuple[str, int]] = []
@@ -236,7 +220,6 @@ class VllmSampler(Sampler):
 
     def submit(self, requests: Sequence[Request]) -> None:
         self._waiting += requests
-        self._open |= {request.id: request for request in requests}
 
     def poll(self) -> list[Completion]:
         return self._step(finished=False) or []
@@ -246,7 +229,6 @@ class VllmSampler(Sampler):
         while self._step(finished=True) is not None:
             pass
         abort_open_requests(self._llm)
-        self._open = {}
 
     def _step(self, finished: bool) -> list[Completion] | None:
         """One step of the engine, or None once every peer has finished."""
@@ -277,10 +259,8 @@ class VllmSampler(Sampler):
                 logp = [
                     place[token].logprob for token, place in zip(reply.token_ids, reply.logprobs, strict=True)
                 ]
-                whole = Completion(
-                    request_id, np.array(reply.token_ids, np.int32), np.array(logp, np.float32)
-                )
-                completions.append(cut_at_stop(self._context, self._open.pop(request_id), whole))
+                ids = np.array(reply.token_ids, np.int32)
+                completions.append(Completion(request_id, ids, np.array(logp, np.float32)))
         return completions
 
     def _parameters(self, request: Request) -> Any:

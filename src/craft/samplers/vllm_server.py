@@ -24,7 +24,7 @@ from craft.policy.model import Policy
 from craft.policy.source import ModelSource
 from craft.policy.weights import Weights, adapter_factors, weights_for_vllm
 from craft.samplers.base import Completion, Request, Sampler, SamplerContext
-from craft.samplers.vllm import cut_at_stop, refuse_for_vllm, stop_rules
+from craft.samplers.vllm import refuse_for_vllm, stop_rules
 from craft.samplers.vllm_adapter import adapter_slot, write_adapter
 
 log = logging.getLogger(__name__)
@@ -249,7 +249,7 @@ class VllmServerSampler(Sampler):
             whole = False
         if not whole or not np.isfinite(logp).all():
             raise CraftError(f"{server.name} sent a reply that is cut short or lacks its tokens.")
-        return cut_at_stop(context, request, Completion(request.id, ids, logp))
+        return Completion(request.id, ids, logp)
 
     def poll(self) -> list[Completion]:
         try:

@@ -1,7 +1,6 @@
 """A sequence-classification model as a reward function."""
 
 import logging
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
@@ -9,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from craft.envs.controls import control_tokens, encoded, escaped
 from craft.envs.prompts.rows import PromptRow
 from craft.episode import Message
 from craft.errors import CraftError
@@ -21,8 +21,6 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _BATCH_TOKENS = 8192
-_CUT = "\ufdd0"
-"""No character. Text is tokenised in pieces between these."""
 
 
 def names_model(name: object) -> bool:
@@ -87,7 +85,7 @@ class RewardModel:
 
     def _row(self, prompt: str | list[Message], completion: Any) -> tuple[list[int], bool]:
         """Its ids, and whether their start was cut. A chat template writes the special tokens itself."""
-        ids = self._ids(self._text(prompt, completion))
+        ids = encoded(self._tokenizer, [self._text(prompt, completion)])[0].tolist()
         before, after = self._marks if isinstance(prompt, str) else ([], [])
         if ids[: len(before)] == before:  # The prompt has been through a template.
             ids = ids[len(before) :]
@@ -111,22 +109,15 @@ class RewardModel:
 
     def _text(self, prompt: str | list[Message], completion: Any) -> str:
         if isinstance(prompt, str):
-            return prompt + self._as_text(completion)
-        replies = [message | {"content": self._as_text(str(message["content"]))} for message in completion]
+            return prompt + escaped(completion, self._controls)
+        replies = [
+            reply | {"content": escaped(str(reply["content"]), self._controls)} for reply in completion
+        ]
         return self._tokenizer.apply_chat_template(prompt + replies, tokenize=False)  # type: ignore[return-value]
 
-    def _as_text(self, reply: str) -> str:
-        """A reply that spells a control token must not end its own turn, and write the next."""
-        return self._controls.sub(lambda found: found[0][0] + _CUT + found[0][1:], reply)
-
-    def _ids(self, text: str) -> list[int]:
-        pieces = self._tokenizer(text.split(_CUT), add_special_tokens=False, verbose=False)["input_ids"]
-        return [token for piece in pieces for token in piece]
-
     @cached_property
-    def _controls(self) -> re.Pattern[str]:
-        added = self._tokenizer.added_tokens_decoder.values()
-        return re.compile("|".join(re.escape(token.content) for token in added if token.special) or _CUT)
+    def _controls(self) -> list[str]:
+        return list(control_tokens(self._tokenizer).values())
 
     @cached_property
     def _context(self) -> int:

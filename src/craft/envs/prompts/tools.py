@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from craft.envs.outages import FatalFault, is_outage, patiently
+from craft.envs.outages import WRONG_THREAD, FatalFault, is_outage, patiently
 from craft.envs.prompts.functions import Function
 from craft.envs.prompts.tool_functions import TimedOut, ToolFunction
 from craft.envs.reply import Reply
@@ -22,7 +22,6 @@ MAX_CALLS = 16
 _TELLING_CALLS = 8
 """So many calls of a tool that all go wrong say more about the tool than about the model."""
 _ADDRESS = re.compile(r"\s*[a-z]+://", re.IGNORECASE)
-_WRONG_THREAD = re.compile("SQLite objects created in a thread|signal only works in main thread")
 
 
 class ShownResult(str):
@@ -141,7 +140,7 @@ class Tools:
         if isinstance(error, TimedOut):
             self.timed_out = True
             return f"{name} did not answer within {self._rules.timeout:g} s."
-        if not self._rules.in_this_thread and _WRONG_THREAD.match(str(error)):
+        if not self._rules.in_this_thread and WRONG_THREAD.match(str(error)):
             raise FatalFault(
                 f"The tool {name} is bound to its thread: {error} Set env.tool_threads=0 to run tools in "
                 "the main thread."
