@@ -232,6 +232,22 @@ def test_in_a_mix_each_tasks_own_function_decides(play, rows, success):
     assert outcomes(play(env, ["yes", "no"], ["yes", "no"])) == [(2, True, False), (1, False, False)] * 2
 
 
+def test_a_bonus_does_not_decide_where_another_tasks_function_gave_no_score(play):
+    def sums(sum):
+        return [cell and 0.0 for cell in sum]
+
+    def words(completions, word):
+        return [1.0 if cell and text == "yes" else None for text, cell in zip(completions, word, strict=True)]
+
+    def bonus(completions):
+        return [1.0] * len(completions)
+
+    rows = [row | own for row, own in zip(ROWS, [{"sum": 1}, {"word": "a"}], strict=True)]
+    for replies in (["no"], ["no", "yes"]):
+        episodes = play(prompts([sums, words, bonus], rows), ["no"], replies)
+        assert [episode.success for episode in episodes] == [False, *(reply == "yes" for reply in replies)]
+
+
 def test_a_reward_functions_outage_is_retried_and_then_stops(play):
     def judged(fault):
         return prompts(lambda completions: [1 + fault()] * len(completions))

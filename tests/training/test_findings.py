@@ -173,6 +173,14 @@ class Skew(lightning.Callback):
             turn.sampler_logp = turn.sampler_logp - 0.2
 
 
+def test_many_failed_episodes(train):
+    def half(completions):
+        return [None if sum(text.encode()) % 2 else 0.5 for text in completions]
+
+    rows = [{"prompt": f"Row {number}."} for number in range(12)]
+    assert train(Prompts(rows, reward=half), "steps=1", "evaluation.samples=8")["episodes_fail"] == 1
+
+
 def test_a_sampler_that_disagrees(train):
     assert train(Coin(), "steps=1", callbacks=[Skew()]) == {"sampler_disagrees": 1}
 

@@ -20,7 +20,7 @@ from craft.runs.findings import Finding
 
 PATIENCE = 5
 """The steps in a row that must show a sign. A shorter run is judged on all of its steps."""
-_SOLVED = 0.9
+_SOLVED, _MANY_FAILED = 0.9, 0.1
 _HIGHEST_LR, _NARROWEST_PRETRAINED = 1e-4, 512
 _ENOUGH_SIBLINGS, _ENOUGH_HINTED = 150, 48
 
@@ -92,6 +92,7 @@ class Signs(NamedTuple):
     hinted_episodes: int = 0
     hinted_lead: float = 0.0
     """The sum of their rewards, each less the student's mean reward in the step."""
+    failed: float = 0.0
 
 
 def _cut_short(episodes: Sequence[Episode], experiment: Experiment) -> list[Turn]:
@@ -143,6 +144,7 @@ def signs_of(rollouts: Rollouts, batch: Batch, figures: Mapping[str, float], exp
         sampler_gap=figures.get("sampler/logp_gap", 0.0),
         agreement=sum(value * freedom for value, freedom in agreements),
         freedom=sum(freedom for _, freedom in agreements),
+        failed=fmean([bool(episode.failure) for episode in rollouts.episodes + rollouts.set_aside] or [0]),
         hinted_episodes=len(hinted),
         hinted_lead=sum(episode.reward - own_reward for episode in hinted),
     )
@@ -156,6 +158,13 @@ def during_training(history: Sequence[Signs], experiment: Experiment) -> Iterato
             f"The sampler's log-probabilities are {gap:.2f} from the trainer's on average, where rounding "
             "leaves about 0.01. Set update.importance_cap=2 to correct for it, or try sampler=transformers.",
             "update.importance_cap",
+        )
+    if (failed := history[-1].failed) > _MANY_FAILED:
+        yield Finding(
+            "episodes_fail",
+            f"In {failed:.0%} of the episodes, your code raised or gave no score, so they count as unsolved. "
+            "The rollout records name the causes. With rollout.max_failure_rate=0, the first stops the run.",
+            "rollout.max_failure_rate",
         )
     if not experiment.method.collection.plays:
         return

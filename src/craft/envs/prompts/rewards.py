@@ -182,7 +182,8 @@ class Rewards:
         In a mix, another task's own function stands in for the deciding one. A bonus beside it never does.
         """
         first = scorings[self._decides or 0]
-        scored, needed = first.scored, first.reward.columns_in(columns)
+        scored = first.scored
+        needed = {scoring: scoring.reward.columns_in(columns) - {"environments"} for scoring in scorings}
         of_other_tasks = [
             other
             for other in scorings
@@ -191,8 +192,10 @@ class Rewards:
         deciding = {}
         for place, episode in enumerate(episodes):
             cells = episode.task.data.columns
-            cannot_apply = any(cells.get(name) is None for name in needed - {"environments"})
-            ranked = [first, *of_other_tasks, *(scorings if cannot_apply else ())]
+            fitting = [s for s in scorings if all(cells.get(name) is not None for name in needed[s])]
+            ranked = [first, *of_other_tasks]
+            if first not in fitting:  # A function that reads no column is a bonus, if another reads this row.
+                ranked += [other for other in fitting if needed[other]] or fitting
             if own := next((other for other in ranked if other.verdicts[place].score is not None), None):
                 deciding[place] = self._succeeds(own.reward, own.verdicts[place])
         return deciding
