@@ -173,6 +173,14 @@ def test_patience_counts_each_logged_value_once(job, tmp_path, options, breaks, 
     assert module.step == max(metrics(tmp_path)) == checkpoint(tmp_path)["global_step"] == last
 
 
+@pytest.mark.parametrize("breaks", [None, ("start", 1)])
+def test_a_callback_has_its_own_hooks_again_when_the_run_has_ended(job, monkeypatch, breaks):
+    stopper = EarlyStopping("val/mark")
+    monkeypatch.setattr(support, "stopper", lambda: stopper, raising=False)
+    job("steps=1", "+callbacks.stop._target_=support.stopper", breaks=breaks)
+    assert stopper.on_validation_end.__func__ is EarlyStopping.on_validation_end
+
+
 class StopsOnlyFromStepFive(EarlyStopping):
     def on_validation_end(self, trainer, module):
         if trainer.global_step >= 5:

@@ -78,6 +78,9 @@ class Attachments:
             self._controller = PhaseController(law)
         if is_new:
             self._attach(module.trainer)
+        for callback in module.trainer.callbacks:  # type: ignore[attr-defined]
+            if isinstance(callback, CallbackTiming):
+                callback.take_hooks()
 
     def _attach(self, trainer: Trainer) -> None:
         """Checkpoints and the progress bar are the Trainer's own affair, so they are not added."""

@@ -1,7 +1,9 @@
-"""Tells Lightning's own callbacks when to act.
+"""Tells Lightning's ModelCheckpoint and EarlyStopping when to act, for as long as a Trainer runs.
 
-Left alone, they judge a step by the evaluation of an earlier one, miss an evaluation that a resumed job
-makes up for, and under manual optimisation ignore `train_time_interval`.
+No setting of the loop can do that (Lightning 2.6.6). One flag of the Trainer decides whether every
+ModelCheckpoint acts at each step or at each evaluation, and a run may have both kinds. A metric that a step
+has not logged is stale if it is kept, and an error if it is not. Both callbacks pass over the evaluation that
+a resumed job makes up for, and under manual optimisation `train_time_interval` is ignored.
 """
 
 import logging
@@ -79,12 +81,18 @@ class CallbackTiming(Checkpoint):
         ]
         self._savers = [c for c in named.values() if isinstance(c, ModelCheckpoint)]
         self._rescuers = [saver for saver in self._savers if saver.save_on_exception]
-        # Lightning passes over a hook that is None.
-        for part in self._parts:
-            vars(part.callback).update(dict.fromkeys(_TIMED_HOOKS))
-        for saver in self._rescuers:
-            vars(saver).update(on_exception=None)
+        self._taken = [(part.callback, hook) for part in self._parts for hook in _TIMED_HOOKS]
+        self._taken += [(saver, "on_exception") for saver in self._rescuers]
         self._logged_step: int | None = None
+
+    def take_hooks(self) -> None:
+        """Lightning passes over a hook that is None."""
+        for callback, hook in self._taken:
+            setattr(callback, hook, None)
+
+    def teardown(self, trainer: Trainer, pl_module: CraftModule, stage: str) -> None:
+        for callback, hook in self._taken:
+            vars(callback).pop(hook, None)
 
     def state_dict(self) -> dict[str, list[str]]:
         return {"due": due} if (due := [part.name for part in self._parts if part.due]) else {}
@@ -191,6 +199,7 @@ class CallbackTiming(Checkpoint):
                 )
 
     def on_exception(self, trainer: Trainer, pl_module: CraftModule, exception: BaseException) -> None:
+        self.teardown(trainer, pl_module, "")
         if not self._rescuers or self._logged_step is None or not pl_module.step:
             return
         if pl_module.engine.optimiser.half_applied:
