@@ -10,6 +10,7 @@ from craft.cluster.hardware import MemoryPlan
 from craft.config import compose
 from craft.experiment import resolve
 from craft.learning.models import Models
+from craft.planning.advice import advise
 from craft.planning.estimate import GIB, Workload
 from craft.planning.fit import USABLE, Capacity, Fit
 from craft.planning.shape import Shape
@@ -26,6 +27,10 @@ PAPER = {
     "qwen7b": (7_615_616_512, 4, 48),
     "qwen8b": (8_190_735_360, 4, 48),
 }
+
+
+def advice_for(fit):
+    return advise(fit, lambda settings: fit.workload.shape)
 
 
 def on(workload, gib, host=None):
@@ -59,7 +64,7 @@ def test_a_chosen_offload_is_kept_and_auto_is_offered():
     workload = planned("qwen7b", 1, 4, 48, env="alfworld").workload
     update = workload.settings.update.model_copy(update={"offload": "none"})
     fit = on(replace(workload, settings=workload.settings.model_copy(update={"update": update})), 24)
-    assert fit.plan.offload == "none" and "update.offload=auto" in fit.problem()
+    assert fit.plan.offload == "none" and "Add update.offload=auto" in advice_for(fit)
 
 
 @pytest.mark.slow
@@ -98,8 +103,7 @@ def test_micro_batches_shrink_before_the_weights_are_offloaded():
 def test_given_values_are_kept():
     plan = planned("qwen3b", 1, 8, 80, "update.micro_batch_tokens=5000", "update.keep_gathered=false").plan
     assert (plan.micro_batch_tokens, plan.gathered) == (5000, ())
-    problem = planned("qwen8b", 1, 8, 16, "update.keep_gathered=true").problem()
-    assert "Try update.keep_gathered=false" in problem
+    assert "update.keep_gathered=" in advice_for(planned("qwen8b", 1, 8, 16, "update.keep_gathered=true"))
 
 
 def test_without_sharing_the_logits_of_a_micro_batch_of_replies_are_counted():

@@ -151,6 +151,7 @@ def test_a_released_run_and_one_of_today_share_a_row(tmp_path):
     overrides += ["method.craft.warmup_steps=0", "rollout.tasks_per_step=2", "update.even_mini_batches=false"]
     overrides += ["entropy_weight=0.001", "model.activation_checkpointing=false", "update.dither=false"]
     overrides += ["rollout.train_on_test=true", "rollout.retries=1", "rollout.max_failure_rate=0.1"]
+    overrides += ["model.chat_template=null"]  # What a run without an adapter stores for `auto`.
     config = OmegaConf.to_container(compose(overrides), resolve=True)
     config |= {"choices": stored["choices"] | {"teacher": "self"}, "facts": {}, "caveats": []}
     (shutil.copytree(old, tmp_path / "new") / "config.yaml").write_text(yaml.safe_dump(config))

@@ -27,7 +27,7 @@ from craft.errors import CraftError
 from craft.files.secrets import conceal
 from craft.learning.trainer_settings import adopt
 from craft.lit_module import CraftModule
-from craft.runs.folder import RunFolder, kept_name
+from craft.runs.folder import RunFolder, kept_name, writable_around
 
 
 def _named(callbacks: Sequence[Callback]) -> dict[str, Callback]:
@@ -157,9 +157,7 @@ def _place(name: str, callback: ModelCheckpoint, run: RunFolder, own: Sequence[C
     run_folder = run.last_checkpoint.parent.resolve()
     folder = Path(callback.dirpath or run_folder)
     callback.dirpath = str(folder)
-    nearest = next(path for path in (folder, *folder.parents) if os.access(path, os.F_OK))
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise CraftError(f"callbacks.{name} cannot save in {folder}: {nearest} is not a writable folder.")
+    writable_around(folder)
 
     reserved = [run.last_checkpoint.name] if own or callback.save_weights_only else []
     reserved += [kept_name(1)] * any(checkpoints.keep_every for checkpoints in own)

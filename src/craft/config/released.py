@@ -1,8 +1,9 @@
-"""The keys that have come since a run was stored, each with the value that does what was done without it."""
+"""What an earlier release did not store, each with the value that does what was done without it."""
 
 from collections.abc import Mapping
 from typing import Any
 
+from craft.config import flatten
 from craft.config.settings import TRANSFORMERS_SAMPLER, VLLM_SAMPLER
 
 TASK_DATA = "the data of the training tasks"
@@ -17,7 +18,6 @@ _ADDED: dict[str, Mapping[str, object]] = {
     "prompt": {"mode": "single", "system": None, "hint_place": "message"},
     "rollout": {"stop_at_action": True, "ahead": 0, "train_on_test": True},
     "update": {"even_mini_batches": False, "keep_gathered": False, "dither": False},
-    "evaluation": {"samples": 1},
     "choices": {"teacher": "self", "base": None},
 }
 _ADDED_TO_ENV: dict[str, Mapping[str, object]] = {
@@ -38,25 +38,37 @@ _ADDED_TO_SAMPLER: dict[str, Mapping[str, object]] = {
     TRANSFORMERS_SAMPLER: {"max_batch": 64},
     VLLM_SAMPLER: {"tensor_parallel": 1, "memory_fraction": None, "engine": {}},
 }
-
-
-def _added_to(node: object, added: Mapping[str, Mapping[str, object]]) -> Mapping[str, object]:
-    return added.get(str(node.get("_target_")), {}) if isinstance(node, dict) else {}
+_HEADLINES = {f"{_SEARCH}SearchQA": "success_macro", f"{_SHOP}WebShop": "score", f"{_SHOP}ToyShop": "score"}
+# An environment, one of its facts with a value, and what the environment would now say of that.
+_CAVEATS = {
+    (f"{_SEARCH}SearchQA", "retriever", "bm25"): (
+        "Passages came from BM25, and SDAR's from E5, so scores do not compare with the published ones."
+    ),
+    (f"{_SHOP}WebShop", "nouns", "approximate"): (
+        "Nouns were approximated without spaCy, so some rewards differ from WebShop's own."
+    ),
+}
 
 
 def upgraded_config(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """A run's stored config, with the keys that it lacks."""
+    """A run's stored config, as this release would have stored it. The file may be damaged."""
+    flat = flatten(stored)
+    env, sampler = str(flat.get("env._target_")), str(flat.get("sampler._target_"))
+    added = _ADDED | {
+        "evaluation": {"samples": 1, "headline": _HEADLINES.get(env, "success")},
+        "env": _ADDED_TO_ENV.get(env, {}),
+        "sampler": _ADDED_TO_SAMPLER.get(sampler, {}),
+    }
     config = dict(stored)
-    for_env = _added_to(stored.get("env"), _ADDED_TO_ENV)
-    for_sampler = _added_to(stored.get("sampler"), _ADDED_TO_SAMPLER)
-    for name, added in (*_ADDED.items(), ("env", for_env), ("sampler", for_sampler)):
+    for name, keys in added.items():
         if isinstance(own := stored.get(name, {}), dict):
-            config[name] = {**added, **own}
-    method = stored.get("method")
-    config.setdefault(
-        "entropy_weight", method.get("entropy_weight", 0.001) if isinstance(method, dict) else 0.001
-    )
-    return config
+            config[name] = {**keys, **own}
+    caveats = [
+        text
+        for (target, fact, value), text in _CAVEATS.items()
+        if (target, value) == (env, flat.get(f"facts.{fact}"))
+    ]
+    return {"entropy_weight": flat.get("method.entropy_weight", 0.001), "caveats": caveats} | config
 
 
 def upgraded_identity(stored: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:

@@ -19,8 +19,8 @@ from craft.errors import CraftError
 from craft.experiment import Experiment
 from craft.learning.models import Models
 from craft.learning.optimiser import Optimiser
+from craft.planning.advice import PHASES, remedies
 from craft.planning.memory import plan_memory
-from craft.planning.remedies import PHASES, remedies
 from craft.policy.model import Policy
 from craft.policy.scorer import Scorer
 from craft.runs.checkpoint import restore_weights

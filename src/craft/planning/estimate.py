@@ -244,6 +244,7 @@ class Workload:
 
     def _working_weights(self, phase: str) -> Parts:
         shape = self.shape
+        # This follows when FSDP drops gathered weights (PyTorch 2.13, _fsdp_param_group.py:499, 637).
         if phase in self.gathered:
             return {"gathered weights": self._bytes * (shape.parameters + 2 * shape.layer)}
         if self._sharded:  # The root, one layer, and the next with the buffer that it arrives in.

@@ -9,7 +9,6 @@ from craft.cluster.hardware import Hardware, MemoryPlan
 from craft.cluster.ranks import Ranks
 from craft.planning.estimate import GIB, MICRO_BATCH_TOKENS, MemoryEstimate, Workload
 from craft.planning.host_memory import host_memory
-from craft.planning.remedies import remedies
 from craft.samplers.transformers import TransformersSampler
 from craft.samplers.vllm import VllmSampler
 
@@ -190,9 +189,7 @@ class Fit:
         return faults
 
     def problem(self) -> str | None:
-        """What does not fit, with the figures and the remedies."""
+        """What does not fit, with the figures."""
         if not (faults := self.faults()):
             return None
-        run = self.workload
-        advice = remedies(run.settings, run.hardware, run.sampler, self.plan, faults)
-        return f"At full length and with {self.plan}: {'; '.join(faults.values())}. Try {', '.join(advice)}."
+        return f"At full length and with {self.plan}: {'; '.join(faults.values())}."

@@ -18,12 +18,7 @@ log = logging.getLogger(__name__)
 
 
 def explain(fit: Fit, experiment: Experiment) -> str | None:
-    """What does not fit. On a GPU, it ends with overrides that do."""
-    problem = fit.problem()
-    if not (problem and fit.capacity.gpu):
-        return problem
-    advice = advise(fit, lambda settings: Shape.of(experiment.source.config, settings.model))
-    return f"{problem}\n{advice}"
+    return advise(fit, lambda settings: Shape.of(experiment.source.config, settings.model))
 
 
 def _refuse_hopeless(fit: Fit, experiment: Experiment) -> None:

@@ -1,6 +1,6 @@
 """The figure by which a benchmark is known, and how to print it."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Container
 from dataclasses import dataclass
 
 
@@ -27,14 +27,3 @@ SUCCESS = Headline("success", "success")
 MACRO = Headline("success_macro", "macro success")
 SCORE = Headline("score", "score")
 HEADLINES = {headline.name: headline for headline in (SUCCESS, MACRO, SCORE, Headline("reward", "reward"))}
-_BEFORE_THE_KEY = {
-    "craft.envs.search.SearchQA": MACRO,
-    "craft.envs.webshop.WebShop": SCORE,
-    "craft.envs.webshop.ToyShop": SCORE,
-}
-
-
-def headline_of(settings: Mapping[str, object]) -> Headline:
-    """From a stored config, by dotted key."""
-    named = HEADLINES.get(str(settings.get("evaluation.headline")))
-    return named or _BEFORE_THE_KEY.get(str(settings.get("env._target_")), SUCCESS)

@@ -15,26 +15,11 @@ from craft.config.released import upgraded_config
 from craft.errors import CraftError
 from craft.files import secrets
 from craft.files.yaml_text import read_yaml_text, yaml_fault
-from craft.report.headline import Headline, headline_of
+from craft.report.headline import HEADLINES, SUCCESS, Headline
 from craft.report.metrics import Series, read_metrics
 
 STOPPED_EARLY = "run/stopped_early"
 """Logged at the step after which `EarlyStopping` ends a run."""
-# For runs from before environments wrote their own caveats.
-_UNTOLD = (
-    (
-        "craft.envs.search.SearchQA",
-        "facts.retriever",
-        "bm25",
-        "Passages came from BM25, and SDAR's from E5, so scores do not compare with the published ones.",
-    ),
-    (
-        "craft.envs.webshop.WebShop",
-        "facts.nouns",
-        "approximate",
-        "Nouns were approximated without spaCy, so some rewards differ from WebShop's own.",
-    ),
-)
 
 
 @dataclass(frozen=True)
@@ -76,16 +61,11 @@ class Run:
 
     @property
     def headline(self) -> Headline:
-        return headline_of(self.settings).among(self.metrics)
+        return HEADLINES.get(str(self.settings.get("evaluation.headline")), SUCCESS).among(self.metrics)
 
     @property
     def caveats(self) -> list[str]:
-        if "caveats" not in self.settings:
-            target = self.settings.get("env._target_")
-            return [
-                text for env, key, value, text in _UNTOLD if (env, value) == (target, self.settings.get(key))
-            ]
-        caveats = self.settings["caveats"] or []
+        caveats = self.settings.get("caveats") or []
         return [spell(caveat) for caveat in caveats] if isinstance(caveats, list) else [spell(caveats)]
 
 

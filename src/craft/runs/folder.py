@@ -56,6 +56,14 @@ def kept_name(step: int) -> str:
     return f"step_{step:06d}.ckpt"
 
 
+def writable_around(path: Path) -> Path:
+    """The path, or else the nearest of its parents that exists."""
+    folder = next(place for place in (path, *path.parents) if os.access(place, os.F_OK))
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise CraftError(f"Cannot write to {path}: {folder} is not a writable folder.")
+    return folder
+
+
 def link_or_copy(source: Path, target: Path) -> None:
     """A checkpoint is only ever replaced whole, so two names can share one file."""
     target.parent.mkdir(exist_ok=True)

@@ -1,6 +1,5 @@
 """The work of `craft check`: the steps by which a run starts, each reported, and none ending the rest."""
 
-import os
 import shutil
 from collections.abc import Iterator, Sequence
 
@@ -21,7 +20,7 @@ from craft.planning.fit import Capacity
 from craft.planning.memory import choose_strategy, explain
 from craft.planning.shape import Shape
 from craft.policy.families import why_no_sharing
-from craft.runs.folder import RunFolder
+from craft.runs.folder import RunFolder, writable_around
 from craft.samplers.choice import why_slow
 from craft.samplers.vllm import VllmSampler, is_installed
 
@@ -193,9 +192,7 @@ class Checks(DataChecks):
         )
         if self._gpu_memory:
             return "ok", f"the planned machine needs {text}"
-        folder = next(folder for folder in (run.path, *run.path.parents) if folder.exists())
-        if not folder.is_dir() or not os.access(folder, os.W_OK):
-            raise CraftError(f"Cannot write to {run.path}: {folder} is not a writable folder.")
+        folder = writable_around(run.path)
         free = shutil.disk_usage(folder).free
         return "ok" if need <= free else "FAIL", f"{text}; {_gib(free)} are free in {folder}"
 

@@ -27,15 +27,15 @@ from craft.experiment import resolve
 from craft.learning.engine import Engine
 from craft.learning.sampler_gap import WORTH_A_WARNING
 from craft.lit_module import CraftModule
+from craft.planning.advice import PHASES, remedies
 from craft.planning.estimate import GIB, Workload
 from craft.planning.fit import USABLE, Capacity, Fit
 from craft.planning.memory import fit_to_machine
 from craft.planning.projection import Projection
-from craft.planning.remedies import PHASES, remedies
 from craft.policy.model import Policy
 from craft.policy.weights import local
 from craft.runs.checkpoint import lay_out_moments, restore_weights
-from craft.runs.folder import RunFolder
+from craft.runs.folder import RunFolder, writable_around
 from craft.training import trainer_for
 
 log = logging.getLogger(__name__)
@@ -186,8 +186,7 @@ def rehearse(config: DictConfig) -> Iterator[tuple[str, Verdict, str]]:
     yield "versions", "ok", "\n".join(versions(experiment.hardware.devices[0]))
 
     # On the run's own file system, which has the room and which all nodes see.
-    wanted = Path(settings.run_dir or "runs").expanduser().resolve()
-    parent = next(folder for folder in (wanted, *wanted.parents) if folder.exists())
+    parent = writable_around(Path(settings.run_dir or "runs").expanduser().resolve())
     run = RunFolder(parent / f"craft-rehearsal-{uuid.uuid4().hex[:8]}")
     callbacks = instantiate_all("callbacks", settings.callbacks, Callback).values()
     rehearsal = _Rehearsal(workload, [found for found in callbacks if isinstance(found, Checkpoint)])

@@ -4,12 +4,11 @@ from pathlib import Path
 from typing import Any
 
 from craft.commands.saved.opening import open_config, started
-from craft.config import flatten
 from craft.datamodules.collecting import collect_evaluation, evaluation_kinds
 from craft.episode import Episode
 from craft.experiment import Experiment, resolve
 from craft.learning.metrics import evaluation_metrics, split_by, with_users_metrics
-from craft.report.headline import HEADLINES, headline_of
+from craft.report.headline import HEADLINES
 
 
 def _result(episodes: list[Episode], experiment: Experiment) -> dict[str, Any]:
@@ -41,10 +40,6 @@ def evaluate(overrides: list[str], config_dir: Path | None) -> dict[str, Any] | 
     experiment = resolve(config, trains=False)
     settings, facts = experiment.settings, experiment.env.facts()
     headline = HEADLINES[settings.evaluation.headline]
-    if saved and not any("evaluation.headline=" in override for override in overrides):
-        stored = flatten(saved.checkpoint["craft"]["config"])
-        if "evaluation.headline" not in stored and stored.get("env._target_") == settings.env["_target_"]:
-            headline = headline_of(stored)
 
     results = {}
     with started(experiment, saved) as engine:

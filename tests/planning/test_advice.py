@@ -6,7 +6,7 @@ from craft.cluster.faults import explain, lacking
 from craft.cluster.hardware import Hardware, MemoryPlan
 from craft.config import build, compose, read_settings
 from craft.errors import CraftError, RunStopped
-from craft.planning.remedies import remedies
+from craft.planning.advice import remedies
 from craft.samplers import Sampler
 
 
