@@ -6,6 +6,7 @@ from omegaconf import OmegaConf
 from support import metrics
 
 import craft
+from craft.commands.checking.checks import Checks
 from craft.config import compose
 from craft.envs import Environment, Observation, Task
 from craft.experiment import resolve
@@ -59,6 +60,13 @@ def test_the_limits_fit_the_game_and_the_model_unless_they_are_given(tiny_model,
     config = compose([*CORRIDOR, "method=grpo", f"model.path={tiny_model()}", *overrides])
     experiment = resolve(config)
     assert (experiment.settings.rollout.max_turns, experiment.prompter.max_tokens) == limits
+
+
+def test_check_sees_the_limits_that_the_run_will_have(tiny_model):
+    config = compose([*CORRIDOR, "method=grpo", f"model.path={tiny_model()}"])
+    found = {topic: text for topic, _, text in Checks(config, None, None, True, False).run()}
+    assert f"prompt.max_tokens={16384 - 512}" in found["prompts"]
+    assert "cuts it short" not in found.get("findings", "")
 
 
 class LongPage(Environment):

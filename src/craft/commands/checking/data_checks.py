@@ -32,7 +32,8 @@ class DataChecks:
 
     def __init__(self, config: DictConfig, with_data: bool) -> None:
         unknown: dict[str, Any] = dict.fromkeys(field.name for field in fields(Experiment))
-        self._experiment, self._with_data = Experiment(**unknown | {"trains": True}), with_data
+        unknown["trains"] = True
+        self._experiment, self._with_data = Experiment(**unknown), with_data
         self._take_config(config)
         self._outage: EnvironmentUnavailable | None = None
         self._tasks: list[Task] = []
