@@ -1,30 +1,18 @@
 """An agent's function under way: a plain one on its own thread, async ones on one event loop."""
 
-import asyncio
 import inspect
 import threading
 from collections.abc import Awaitable, Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache
+from concurrent.futures import Future
 from typing import Any
 
 from craft.envs.alarms import raise_in_thread
+from craft.envs.event_loops import BackgroundLoop
 
 _GRACE_SECONDS = 5.0
 """For a plain agent whose key has ended to clean up by itself."""
-_EXECUTOR_THREADS = 1024
-
-_starting = threading.Lock()
-
-
-@cache
-def _event_loop() -> asyncio.AbstractEventLoop:
-    """One for the whole process, as clients and locks that agents share are bound to their loop."""
-    loop = asyncio.new_event_loop()
-    # With the usual few, agents that wait in `to_thread` would keep the others from their calls.
-    loop.set_default_executor(ThreadPoolExecutor(_EXECUTOR_THREADS))
-    threading.Thread(target=loop.run_forever, name="craft-agents", daemon=True).start()
-    return loop
+_LOOP = BackgroundLoop("craft-agents", executor_threads=1024)
+"""With the usual few threads, agents that wait in `to_thread` would keep the others from their calls."""
 
 
 class Running:
@@ -56,8 +44,7 @@ class Running:
             self.result.set_exception(error)
             return
         if inspect.isawaitable(returned):
-            with _starting:
-                self._task = asyncio.run_coroutine_threadsafe(self._await(returned), _event_loop())
+            self._task = _LOOP.submit(self._await(returned))
         else:
             self.result.set_result(returned)
 

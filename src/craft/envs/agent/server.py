@@ -16,6 +16,7 @@ from aiohttp import web
 from craft.envs.agent import responses
 from craft.envs.agent.requests import ApiError, read_request
 from craft.envs.agent.session import Session, unknown_key
+from craft.envs.event_loops import BackgroundLoop
 
 HOST = "127.0.0.1"
 MAX_REQUEST_BYTES = 8 * 2**20
@@ -28,9 +29,7 @@ class Server:
         self._sessions: dict[str, Session] = {}
         listener = socket.create_server((HOST, 0), backlog=_BACKLOG)
         self.base_url = f"http://{HOST}:{listener.getsockname()[1]}/v1"
-        loop = asyncio.new_event_loop()
-        threading.Thread(target=loop.run_forever, name="craft-endpoint", daemon=True).start()
-        asyncio.run_coroutine_threadsafe(self._start(listener), loop).result()
+        BackgroundLoop("craft-endpoint").submit(self._start(listener)).result()
 
     @contextmanager
     def key_for(self, session: Session) -> Iterator[str]:

@@ -1,16 +1,15 @@
 """Finding and calling a user's functions."""
 
-import asyncio
 import inspect
 import pkgutil
 import re
-import threading
 import traceback
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from concurrent.futures import Future
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
+from craft.envs.event_loops import BackgroundLoop
 from craft.errors import CraftError
 
 Function = Callable[..., Any]
@@ -19,6 +18,7 @@ Functions = str | Function | list[str | Function]
 Given = str | Function | dict[str, Any]
 """A dict has a function under `_target_`, and arguments for it."""
 
+_LOOP = BackgroundLoop("craft-functions")
 _FILE_ENDINGS = {"jsonl", "ndjson", "json", "csv", "tsv", "txt", "parquet", "xlsx", "xls", "gz"}
 
 
@@ -84,17 +84,6 @@ def describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}{''.join(lines[-1:])}"
 
 
-@cache
-def _event_loop() -> asyncio.AbstractEventLoop:
-    """One for the whole run, as clients that async functions keep are bound to their loop."""
-    loop = asyncio.new_event_loop()
-    threading.Thread(target=loop.run_forever, daemon=True).start()
-    return loop
-
-
-_starting = threading.Lock()
-
-
 async def _awaited(result: Awaitable[Any]) -> Any:
     try:
         return await result
@@ -105,8 +94,7 @@ async def _awaited(result: Awaitable[Any]) -> Any:
 def begun(result: Any) -> Future[Any]:
     """A function's result. That of an async function is worked out in the background."""
     if inspect.isawaitable(result):
-        with _starting:
-            return asyncio.run_coroutine_threadsafe(_awaited(result), _event_loop())
+        return _LOOP.submit(_awaited(result))
     done: Future[Any] = Future()
     done.set_result(result)
     return done
