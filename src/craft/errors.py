@@ -1,5 +1,10 @@
 """Errors that a user can act on."""
 
+from asyncio import CancelledError
+
+USERS_FAULTS = (Exception, SystemExit, CancelledError)
+"""All that a user's code may raise without meaning to end the run. The last two are no `Exception`."""
+
 
 class CraftError(Exception):
     """An error that the user can put right, such as a bad key or a missing file.

@@ -108,6 +108,17 @@ def test_a_run_that_has_not_moved_exports_the_published_weights(mixed, published
     assert not torch.equal(checkpoint(tmp_path / "run")["state_dict"][f"policy.model.{name}"], base[name])
 
 
+def test_a_small_adapter_arrives_in_a_bfloat16_export(mixed, published, tmp_path):
+    run(tmp_path / "run", *mixed, "steps=1", "model.lora.rank=4", "update.lr=1e-5")
+    base, changes = load_file(published / "model.safetensors"), {}
+    for dtype in ("float32", "bfloat16"):
+        source = f"ckpt_path={tmp_path}/run/checkpoints/last.ckpt"
+        main(["export", source, f"out={tmp_path / dtype}", f"dtype={dtype}"])
+        exported = load_file(tmp_path / dtype / "model.safetensors")
+        changes[dtype] = [exported[name].float() - base[name] for name in base]
+    assert 0.9 < projected(changes["bfloat16"], changes["float32"]) < 1.1
+
+
 def test_a_resume_is_exact(mixed, tmp_path):
     run(tmp_path / "straight", *mixed, "steps=2", "update.lr=1e-5")
     run(tmp_path / "resumed", *mixed, "steps=1", "update.lr=1e-5")

@@ -1,5 +1,6 @@
 """Every episode is scored or failed, and an outage is neither."""
 
+import asyncio
 import json
 import math
 import sys
@@ -89,7 +90,7 @@ class Game(Environment):
 
 
 @pytest.mark.parametrize("threads", [0, 2])
-@pytest.mark.parametrize("fault", [lambda: 1 / 0, sys.exit])
+@pytest.mark.parametrize("fault", [lambda: 1 / 0, sys.exit, raising(asyncio.CancelledError())])
 @pytest.mark.parametrize("part", ["parse", "play", "judge"])
 def test_what_a_reply_breaks_is_a_failure_and_no_better_than_a_wrong_answer(play, part, fault, threads):
     episodes = play(Game(part, fault, threads), ["right", "bad"], ["wrong", "on bad"])

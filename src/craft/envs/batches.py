@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from craft.episode import Episode
-from craft.errors import CraftError
+from craft.errors import USERS_FAULTS, CraftError
 
 T = TypeVar("T")
 
@@ -27,7 +27,7 @@ def _tried(ask: Ask[T], places: Places) -> dict[int, T] | BaseException:
         return dict(zip(places, ask(places), strict=True))
     except CraftError:
         raise
-    except (Exception, SystemExit) as error:
+    except USERS_FAULTS as error:
         return error
 
 

@@ -21,6 +21,10 @@ def dithered(name: str, weight: Tensor) -> Tensor:
     return bits.add_(weight.float().view(torch.int32)).view(torch.float32)
 
 
+def is_on_grid(weight: Tensor) -> bool:
+    return bool(weight.any()) and torch.equal(weight, weight.bfloat16().to(weight.dtype))
+
+
 class _RoundedEmbedding(nn.Embedding):
     """Autocast rounds the weights of a product, and not those of a look-up."""
 
@@ -44,7 +48,7 @@ def prepare_dither(policy: nn.Module, sharded: bool) -> frozenset[str]:
         for module in policy.modules()
         if sharded or isinstance(module, nn.Linear | nn.Embedding)
         for weight in module.parameters(recurse=False)
-        if weight.any() and torch.equal(weight, weight.bfloat16().to(weight.dtype))
+        if is_on_grid(weight)
     }
     for module in policy.modules():
         if isinstance(module, nn.Embedding) and id(module.weight) in rounded:

@@ -10,7 +10,7 @@ from torch.distributed.tensor import DTensor, distribute_tensor
 from transformers import PreTrainedModel
 
 from craft.errors import CraftError
-from craft.policy.dither import dithered
+from craft.policy.dither import dithered, is_on_grid
 from craft.policy.families import vllm_has_output_layer
 from craft.policy.lora import adapter_delta, adapters_by_target, is_adapter, plain_name
 from craft.policy.source import ModelSource
@@ -71,6 +71,15 @@ def _merged(
                 tensor = dithered(name, tensor)
             tensor = tensor + adapter_delta(adapters[name], whole).to(tensor.device)
         yield name, tensor.to(dtype) if dtype and isinstance(held, nn.Parameter) else tensor
+
+
+@torch.no_grad()
+def dither_adapted(model: PreTrainedModel) -> None:
+    """For a float32 model that is about to be merged and rounded to bfloat16."""
+    tensors = _plain_tensors(model)
+    for name in adapters_by_target(model):
+        if is_on_grid(tensors[name]):
+            tensors[name].copy_(dithered(name, tensors[name]))
 
 
 def stream_weights(model: PreTrainedModel) -> Weights:

@@ -10,6 +10,7 @@ from craft.envs import Action, Environment, Observation, Play, Task
 from craft.envs.calls import Call, CallRefused
 from craft.envs.outages import FatalFault, patiently
 from craft.episode import EpisodeEnding
+from craft.errors import USERS_FAULTS
 from craft.rollout.batcher import observed
 from craft.rollout.judging import require_finite
 from craft.rollout.steps import Step
@@ -33,7 +34,7 @@ def _failing_the_episode() -> Iterator[None]:
         yield
     except FatalFault:
         raise
-    except (Exception, SystemExit) as error:
+    except USERS_FAULTS as error:
         log.debug("The environment raised", exc_info=error)
         raise EpisodeFailed(f"{type(error).__name__}: {error}") from error
 
@@ -85,14 +86,14 @@ class Game:
             action = self._patiently(partial(self._env.parse, reply))
             if not isinstance(action, Action):
                 raise TypeError(f"parse() returned a {type(action).__name__}, not an Action")
-        except (Exception, SystemExit) as error:
+        except USERS_FAULTS as error:
             self._parser_fault = error
             return Action("", valid=False)
         return action
 
     def close(self) -> None:
         if self._play is not None:
-            with suppress(Exception, SystemExit):  # The episode is whole, whatever its clean-up does.
+            with suppress(*USERS_FAULTS):  # The episode is whole, whatever its clean-up does.
                 self._run_users_code(self._play.close)
 
     def last_credit(self) -> float:
@@ -111,6 +112,8 @@ class Game:
             raise self._parser_fault
         observation = patiently(self._advance, self._env.outage_retries, self._who)
         require_finite(observation.reward, observation.score, self._who)
+        if isinstance(observation.success, str) and observation.success.lower() == "false":
+            raise TypeError(f"success={observation.success!r} is a text, which would count as True")
         if self._play and (observation.done or (is_last and not observation.call)):
             with suppress(Exception):
                 self._play.close()
@@ -119,7 +122,7 @@ class Game:
     def _advance(self) -> Observation:
         try:
             return self._send(self._answered[-1][1]) if self._play else self._begin()
-        except (Exception, SystemExit) as error:
+        except USERS_FAULTS as error:
             self.errors.append(f"task {self._task.id}: {type(error).__name__}: {error}")
             self._play = None
             raise

@@ -11,6 +11,7 @@ from queue import Empty, SimpleQueue
 
 from craft.envs import Environment, Observation, Task
 from craft.envs.outages import FatalFault
+from craft.errors import USERS_FAULTS
 from craft.rollout.stopping import Runner
 
 log = logging.getLogger(__name__)
@@ -73,7 +74,7 @@ class Steps:
     def _run(self, index: int, step: Step) -> None:
         try:
             self._arrived.put((index, step.run()))
-        except (Exception, SystemExit) as error:
+        except USERS_FAULTS as error:
             self._arrived.put((index, error))
 
     def _round(self) -> list[Outcome]:

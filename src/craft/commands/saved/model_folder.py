@@ -22,7 +22,7 @@ from craft.policy.model import Policy
 from craft.policy.reading import read_model
 from craft.policy.source import ModelSource
 from craft.policy.tokenizer import splits_alike, write_tokenizer
-from craft.policy.weights import stream_weights, trained_parameters
+from craft.policy.weights import dither_adapted, stream_weights, trained_parameters
 from craft.runs.checkpoint import restore_weights
 
 log = logging.getLogger(__name__)
@@ -76,6 +76,8 @@ def _write_model(
     model: PreTrainedModel, source: ModelSource, dtype: torch.dtype, folder: Path
 ) -> dict[str, int]:
     """Returns the checksums that the folder's tensors must have."""
+    if dtype == torch.bfloat16:
+        dither_adapted(model)
     trained = _checksums(model, dtype)
     merge_adapters(model)
     model.generation_config = GenerationConfig()  # Replaced later: transformers will not save all it loads.

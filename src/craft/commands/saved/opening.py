@@ -18,6 +18,7 @@ from craft.commands.saved.run import SavedRun
 from craft.config import compose
 from craft.errors import CraftError, printable
 from craft.experiment import Experiment
+from craft.files.secrets import concealed, nameless
 from craft.learning.engine import Engine
 from craft.runs.checkpoint import differences
 
@@ -38,7 +39,7 @@ def started(experiment: Experiment, saved: SavedRun | None) -> Iterator[Engine]:
     if saved:
         saved.check_model(experiment.source, experiment.settings.model)
         facts = saved.checkpoint["craft"]["config"].get("facts") or {}
-        for change in differences(facts, experiment.env.facts()):
+        for change in differences(nameless(concealed(facts)), nameless(concealed(experiment.env.facts()))):
             log.warning("The environment differs from the run's: %s.", printable(change))
     hardware, engine = experiment.hardware, Engine(experiment)
     strategy = "auto" if hardware.strategy == "single" else DDPStrategy(timeout=TIMEOUT)

@@ -29,6 +29,8 @@ def as_reward(returned: Any, success_at: float) -> Observation:
             "and perhaps success and feedback. To have an answer scored, set env.reward."
         )
     reward, success = float(parts["reward"]), parts.get("success")
+    if success is not None and not (_is_number(success) and success in (0, 1)):
+        raise AgentFailed(f"it returned {success!r:.60} as its success, which must be True or False.")
     return Observation(
         "",
         reward=reward,

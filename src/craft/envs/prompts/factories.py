@@ -14,7 +14,7 @@ from craft.envs.prompts.functions import Function, Given, begun, describe, find_
 from craft.envs.prompts.rows import PromptRow
 from craft.envs.prompts.tools import ToolRules, Tools
 from craft.episode import Message, ToolSchema
-from craft.errors import CraftError
+from craft.errors import USERS_FAULTS, CraftError
 from craft.files.tables import column_name
 
 KEY = "env.environment_factory"
@@ -140,7 +140,7 @@ class Factories:
         factory, setting = partial(find_function(KEY, target), **arguments), f"{KEY}={name_of(target)}"
         try:
             environment = factory()
-        except (Exception, SystemExit) as error:
+        except USERS_FAULTS as error:
             raise CraftError(f"{setting} raised {describe(error)}.") from error
         if not callable(getattr(environment, "reset", None)):
             raise CraftError(f"{setting} makes a {type(environment).__name__}, which has no method reset.")

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from craft.envs.event_loops import BackgroundLoop
-from craft.errors import CraftError
+from craft.errors import USERS_FAULTS, CraftError
 
 Function = Callable[..., Any]
 Functions = str | Function | list[str | Function]
@@ -67,7 +67,7 @@ def own_name(function: Function) -> str:
 def find_function(key: str, name: str | Function) -> Function:
     try:
         function = name if callable(name) else pkgutil.resolve_name(":".join(name.rsplit(".", 1)))
-    except (Exception, SystemExit) as error:  # Importing runs the user's code.
+    except USERS_FAULTS as error:  # Importing runs the user's code.
         raise CraftError(
             f"Cannot import {key}={name}: {describe(error)}. "
             "Write module.function, for a module that is installed or in the working folder."

@@ -14,7 +14,7 @@ from craft.envs.prompts.functions import Function, Given, begun, describe, find_
 from craft.envs.prompts.reward_model import RewardModel, names_model
 from craft.envs.prompts.rows import PromptRow
 from craft.episode import Episode
-from craft.errors import CraftError, EnvironmentUnavailable
+from craft.errors import USERS_FAULTS, CraftError, EnvironmentUnavailable
 from craft.files.tables import column_name
 
 _GIVEN = ("prompts", "completions", "completion_ids", "trainer_state", "log_extra", "log_metric")
@@ -31,7 +31,7 @@ def _blamed_on(setting: str, when: str) -> Iterator[None]:
         yield
     except EnvironmentUnavailable:
         raise
-    except (Exception, SystemExit) as error:
+    except USERS_FAULTS as error:
         raise CraftError(f"{setting} raised {describe(error)}, {when}.") from error
 
 
@@ -79,7 +79,7 @@ class Reward:
         future: Future[Any] = Future()
         try:
             future = begun(self.function(**{**arguments, **self._fixed}))
-        except (Exception, SystemExit) as error:
+        except USERS_FAULTS as error:
             future.set_exception(error)
 
         def result() -> Any:
@@ -120,7 +120,7 @@ def _result_or_error(result: Pending) -> Any:
     """Each reply has a call of its own, so it is known which one is to blame."""
     try:
         return result()
-    except (Exception, SystemExit) as error:
+    except USERS_FAULTS as error:
         if isinstance(error, CraftError) or is_outage(error):
             raise
         return error

@@ -13,7 +13,8 @@ from craft.envs.prompts.functions import Function
 from craft.envs.prompts.tool_functions import TimedOut, ToolFunction
 from craft.envs.reply import Reply
 from craft.episode import Message
-from craft.errors import CraftError, EnvironmentUnavailable
+from craft.errors import USERS_FAULTS, CraftError, EnvironmentUnavailable
+from craft.files.secrets import conceal
 
 log = logging.getLogger(__name__)
 
@@ -129,7 +130,7 @@ class Tools:
             shown = copy(result) if isinstance(result, list) else str(result)
         except FatalFault:
             raise
-        except (Exception, SystemExit, TimedOut) as error:
+        except (*USERS_FAULTS, TimedOut) as error:
             message = self._explained(name, error)
             rules.tally.add(name, error.with_traceback(None))
             return _error(message)
@@ -145,7 +146,7 @@ class Tools:
                 f"The tool {name} is bound to its thread: {error} Set env.tool_threads=0 to run tools in "
                 "the main thread."
             ) from error
-        return f"{name} tried to end the program." if isinstance(error, SystemExit) else str(error)
+        return f"{name} tried to end the program." if isinstance(error, SystemExit) else conceal(str(error))
 
 
 def _error(text: str) -> str:
