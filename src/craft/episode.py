@@ -146,7 +146,7 @@ class Group:
     """The episodes that one step played for one task. They are each other's siblings."""
 
     index: int
-    """A number that no other group of the step has."""
+    """A number that no other group has, of those that the step learns from."""
     task: Task
     """The task that all the episodes played."""
     episodes: list[Episode]

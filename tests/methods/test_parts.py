@@ -3,14 +3,19 @@
 import pickle
 from dataclasses import replace
 
+import numpy as np
 import pytest
+import torch
 from support import Spy, checkpoint, metrics, plain_logp, relative_error, spy
 from transformers import AutoModelForCausalLM
 
 import craft
 from craft import lit_module
+from craft.config.settings import AdvantageSettings
+from craft.episode import Episode, Group, Task
 from craft.errors import CraftError
-from craft.methods import Grpo, Hinting, Method, Replay, Script
+from craft.methods import Collection, Grpo, Hinting, Method, Replay, Script
+from craft.methods.batch import Batch, ScoredTurn
 from craft.methods.craft import Craft
 from craft.methods.vetted import Vetted
 
@@ -66,6 +71,33 @@ def test_no_call_changes_what_it_is_given(kind, quick, tmp_path, monkeypatch):
     row = metrics(tmp_path)[2]
     assert row["update/replayed_episodes"] and row["hinted/episodes"] and row["loss/imitation"] > 0
     assert {"rewards", "successes"} <= checkpoint(tmp_path)["craft"]["method_memory"].keys()
+
+
+def remembering(key, value):
+    class Remembering(Grpo):
+        collection = Collection(replay=Replay())
+
+        def vet(self, groups, memory):
+            groups[0].turns[0].old_logp -= 1
+            groups[0].episodes[0].figures["seen"] = 1.0
+            memory[key] = {np.str_("mean"): [value]}
+            return {}
+
+    ids, task = np.ones(2, np.int32), Task("1", "")
+    turn = ScoredTurn("", "", "", True, ids, ids, np.zeros(2, np.float32), old_logp=np.zeros(2, np.float32))
+    batch = Batch([Group(0, task, [Episode(task, [turn])])])
+    _, memory = Remembering().weigh(batch, {}, AdvantageSettings(over="turns", malformed_penalty=0))
+    assert not turn.old_logp.any() and not batch.episodes[0].figures
+    return memory
+
+
+def test_a_methods_memory_always_fits_a_checkpoint(tmp_path):
+    torch.save(remembering("own", np.float64(0.5)), tmp_path / "memory")
+    assert torch.load(tmp_path / "memory", weights_only=True)["own"] == {"mean": [0.5]}
+    with pytest.raises(CraftError, match=r"memory\['own'\].* holds a ndarray"):
+        remembering("own", np.zeros(2))
+    with pytest.raises(CraftError, match=r"'successes'\] belongs to"):
+        remembering("successes", 1)
 
 
 def test_a_member_that_has_moved_is_refused_and_not_ignored():

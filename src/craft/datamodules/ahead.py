@@ -17,7 +17,7 @@ import torch
 from craft.datamodules.player import NOT_ON_MAIN_THREAD, Player, Rollouts
 from craft.envs.outages import WRONG_THREAD
 from craft.errors import RunStopped
-from craft.methods.parts import Memory
+from craft.methods.memory import Memory
 from craft.policy.average import Average, Lender
 from craft.policy.model import Policy
 from craft.runs.state import RunState

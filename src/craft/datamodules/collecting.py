@@ -9,7 +9,7 @@ from craft.envs.tasks import tasks_for_step
 from craft.episode import Author, Group
 from craft.experiment import Experiment
 from craft.methods.base_loss import turn_scores
-from craft.methods.parts import Memory
+from craft.methods.memory import Memory
 from craft.rollout.judging import Rounds
 from craft.rollout.loop import Job
 from craft.rollout.skills import Skills

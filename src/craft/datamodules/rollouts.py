@@ -10,7 +10,7 @@ import torch
 from craft.datamodules.ahead import Ahead
 from craft.datamodules.collecting import collect, collect_evaluation, evaluation_kinds, with_replayed
 from craft.datamodules.player import Player, Rollouts
-from craft.methods.parts import Memory
+from craft.methods.memory import Memory
 from craft.runs.state import RunState
 
 

@@ -11,7 +11,7 @@ from craft.datamodules.player import Player, Rollouts
 from craft.datamodules.rollouts import RolloutDataModule
 from craft.envs.tasks import tasks_for_step
 from craft.episode import Episode, Group, TokenIds, Turn
-from craft.methods.parts import Memory
+from craft.methods.memory import Memory
 from craft.policy.batching import MAX_SHARING
 from craft.runs.state import RunState
 from craft.samplers import Completion, Request

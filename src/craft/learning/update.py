@@ -43,7 +43,7 @@ class Updated(NamedTuple):
 
 
 def update(batch: Batch, engine: Engine, learner: Learner) -> Updated:
-    """It changes the policy's weights, the optimiser's state and a teacher's average, and nothing else."""
+    """It changes the policy's weights, their copies for a teacher or for playing ahead, and the optimiser."""
     if not (turns := batch.turns):
         return Updated(batch, {})
     settings, scorer, optimiser = engine.experiment.settings, engine.scorer, engine.optimiser

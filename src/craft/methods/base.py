@@ -1,7 +1,7 @@
 """A method says what to collect, how to weigh it, and what the terms of its loss are."""
 
 from collections.abc import Sequence
-from copy import copy, deepcopy
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -14,7 +14,8 @@ from craft.episode import Group
 from craft.errors import CraftError
 from craft.methods.base_loss import BaseLoss
 from craft.methods.batch import Batch, by_turn, joined, spread, turns_of
-from craft.methods.parts import Collection, Memory
+from craft.methods.memory import Memory, storable
+from craft.methods.parts import Collection
 from craft.methods.tokens import Coefficients, ScoredGroup, Term, Tokens
 
 # A method that defined one of these would train as if it had not.
@@ -105,7 +106,7 @@ class Method:
 
         It changes neither argument: `advantages`, `credit` and `vet` work on copies.
         """
-        batch = batch.with_turns(map(copy, batch.turns))
+        batch = batch.with_turns(turn.copy() for turn in batch.turns)
         for group in filter(turns_of, batch.groups):
             self._weigh_group(group, settings)
         for turn in turns_of(*batch.replayed):
@@ -113,12 +114,16 @@ class Method:
         of_parts = self.collection.remember(batch.groups, memory)
         own = deepcopy({key: value for key, value in memory.items() if key not in of_parts})
         figures = dict(self.vet(batch.groups, own))
+        if taken := own.keys() & of_parts.keys():
+            raise CraftError(f"memory[{min(taken)!r}] belongs to the method's hints or replay. Rename yours.")
         if credited := [turn for turn in batch.turns if turn.credit is not None]:
             credit = torch.from_numpy(np.concatenate([turn.credit for turn in credited]))  # type: ignore[misc]
             figures |= self.credit_metrics(credit, spread([turn.advantage for turn in credited], credited))
             for turn in (turn for turn in batch.turns if turn.credit is None):
                 turn.credit = np.zeros(len(turn.token_ids), np.float32)
-        return replace(batch, figures=figures, rho=figures.get("credit/rho")), own | of_parts
+        return replace(batch, figures=figures, rho=figures.get("credit/rho")), storable(
+            own, "memory"
+        ) | of_parts
 
     def _weigh_group(self, group: Group, settings: AdvantageSettings) -> None:
         for turn, weight in zip(turns_of(group), self.collection.imitation(group), strict=True):

@@ -32,8 +32,14 @@ class ScoredTurn(Turn):
     advantage: float = 0.0
     """The advantage of every token in a reply of the student's own. `Method.vet` may change it."""
     imitation: float = 0.0
-    """The weight with which a hinted, scripted or replayed reply is imitated. `Method.vet` may change it."""
+    """The weight with which a hinted, scripted or replayed reply is imitated."""
     credit: TokenValues | None = None
+
+    def copy(self) -> Self:
+        """With scores of its own. The token ids are shared."""
+        scores = {name: value for name, value in vars(self).items() if not name.endswith("_ids")}
+        arrays: dict[str, Any] = {name: a.copy() for name, a in scores.items() if isinstance(a, np.ndarray)}
+        return replace(self, **arrays)
 
     def with_old(self, logp: TokenValues) -> Self:
         """Where the teacher had no hint, there is no gap."""
@@ -68,7 +74,10 @@ class Batch:
         given = iter(turns)
 
         def rebuilt(episodes: Sequence[Episode]) -> list[Episode]:
-            return [replace(episode, turns=[next(given) for _ in episode.turns]) for episode in episodes]
+            return [
+                replace(episode, turns=[next(given) for _ in episode.turns], figures=dict(episode.figures))
+                for episode in episodes
+            ]
 
         groups = [replace(group, episodes=rebuilt(group.episodes)) for group in self.groups]
         return replace(self, groups=groups, replayed=rebuilt(self.replayed))

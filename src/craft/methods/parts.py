@@ -9,10 +9,9 @@ import numpy as np
 import torch
 
 from craft.episode import Author, Episode, Group, Task, Turn
+from craft.methods.memory import Memory
 from craft.objectives.imitation import Record, imitation_weights
 
-Memory = dict[str, Any]
-"""What a method keeps from step to step. Plain data, as it goes into the checkpoint."""
 _IDS = "<i4"
 
 
@@ -116,7 +115,7 @@ class Collection:
     """What a step collects for a method. By default, the student plays a group of episodes for each task.
 
     The episodes of `hinting`, `replay` and `script` are imitated, as `loss/imitation`. They get no advantage,
-    and the method's own terms leave them out.
+    and the method's own terms are 0 on their tokens. A term that is only logged covers all tokens.
 
     Example:
         from dataclasses import replace

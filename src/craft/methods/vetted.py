@@ -10,7 +10,7 @@ import torch
 from craft.episode import Group
 from craft.methods.batch import ScoredTurn, turns_of
 from craft.methods.distill import Distill
-from craft.methods.parts import Memory
+from craft.methods.memory import Memory
 from craft.methods.settings import NonNegative, OpenShare, checked
 from craft.objectives.evidence import Evidence, agreement, preference
 
