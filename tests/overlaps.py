@@ -19,16 +19,26 @@ class Lottery(Tutored):
 
     def __init__(self, mishap=None, step=0, marker=""):
         self.mishap, self.step, self.marker = mishap, step, Path(marker)
+        self.judged_step = 0
 
     def judge(self, episodes, progress):
-        on_first_rank = os.environ.get("RANK", "0") == "0"
-        training = episodes[0].task.id.startswith("train")
-        if training and on_first_rank and progress.steps_done + 1 == self.step and not self.marker.exists():
-            self.marker.touch()
-            getattr(self, self.mishap)()
+        if episodes[0].task.id.startswith("train"):
+            self.judged_step = progress.steps_done + 1
+            if self.mishap != "bug":
+                self.strike_in(self.judged_step)
         for episode in episodes:
             episode.reward += random.random()
         return episodes
+
+    def end_rollout(self):
+        """A bug in the judge would only fail its episodes."""
+        if self.mishap == "bug":
+            self.strike_in(self.judged_step + 1)
+
+    def strike_in(self, step):
+        if os.environ.get("RANK", "0") == "0" and step == self.step and not self.marker.exists():
+            self.marker.touch()
+            getattr(self, self.mishap)()
 
     def kill(self):
         os.kill(os.getpid(), signal.SIGKILL)
@@ -42,7 +52,7 @@ class Lottery(Tutored):
         raise EnvironmentUnavailable("The judge is down.")
 
     def bug(self):
-        raise ValueError("a bug in the judge")
+        raise ValueError("a bug in the environment")
 
 
 class Watcher(lightning.Callback):

@@ -75,7 +75,8 @@ def test_twenty_kills_change_nothing(tmp_path):
 
 
 def test_a_dead_rank_ends_the_job(quick, tmp_path):
-    process = start(*quick, "trainer.devices=2", "steps=999", f"run_dir={tmp_path}")
+    only_every_fifth = "callbacks.checkpoints.keep_best=false"
+    process = start(*quick, "trainer.devices=2", "steps=999", only_every_fifth, f"run_dir={tmp_path}")
     wait_for((tmp_path / "checkpoints/last.ckpt").exists, process)
     (second,) = psutil.Process(process.pid).children()
     second.kill()

@@ -52,7 +52,7 @@ def assert_same(folder, other):
 
 
 def mishap(name, step, folder):
-    return [f"+env.mishap={name}", f"+env.step={step}", f"+env.marker={folder}/struck"]
+    return [f"+env.mishap={name}", f"+env.step={step}", f"+env.marker={folder}/struck", "rollout.retries=0"]
 
 
 def watcher(step, phase="null", fails=False):
@@ -176,5 +176,5 @@ def test_two_ranks_stop_together_and_resume(strategy, ahead, tmp_path):
 
 
 def test_a_bug_in_one_ranks_rollout_ends_the_job(ahead, tmp_path):
-    with pytest.raises(AssertionError, match=r"(?s)a bug in the judge.*Another rank has died"):
+    with pytest.raises(AssertionError, match=r"(?s)a bug in the environment.*Another rank has died"):
         forks.launch(tmp_path / "run", *ahead, "trainer.devices=2", *mishap("bug", 2, tmp_path))
