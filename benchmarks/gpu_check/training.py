@@ -16,9 +16,9 @@ from craft.datamodules.player import Rollouts
 from craft.files.text import write_text
 from craft.learning.sampler_gap import WORTH_A_WARNING
 from craft.lit_module import CraftModule, StepOutput
+from craft.planning.advice import PHASES
 from craft.planning.estimate import GIB, Workload
 from craft.planning.fit import Capacity, Fit
-from craft.planning.remedies import PHASES
 from craft.policy.weights import trained_parameters
 from gpu_check.job import Job
 from gpu_check.machine import computing_dtype
