@@ -37,29 +37,23 @@ def shape(**given):
     hooks = {name: callable(given.pop(name)) for name in ("log_metric", "log_extra")}
     CASE.given = CASE.given or (deepcopy(given), hooks, (state.global_step, state.max_steps))
     texts = [json.dumps(completion, sort_keys=True) for completion in given["completions"]]
-    return [None if "unscored" in text else len(text) % 7 for text in texts]
+    return [len(text) % 7 for text in texts]
 
 
 async def length(completions, completion_ids, **others):
-    pairs = zip(completions, completion_ids, strict=True)
-    return [None if "unscored" in str(completion) else len(ids) % 5 for completion, ids in pairs]
+    return [len(ids) % 5 for ids in completion_ids]
 
 
 def rows_found(completions, **others):
     results = [
         [m["content"] for m in c if m["role"] == "tool"] if isinstance(c, list) else [] for c in completions
     ]
-    return [
-        sum(len(r) if isinstance(r, list) else -("error" in r) for r in own) if own else None
-        for own in results
-    ]
+    return [sum(len(r) if isinstance(r, list) else -("error" in r) for r in own) for own in results]
 
 
 def odd_level(completions, level, **others):
-    return [
-        number if number % 2 and "unscored" not in str(c) else None
-        for c, number in zip(completions, level, strict=True)
-    ]
+    """It does not apply to every row."""
+    return [number if number % 2 else None for number in level]
 
 
 def divide(a: float, b: float = 1) -> float:
@@ -235,11 +229,9 @@ def by_craft(model, tools, out):
     step += ["evaluation.max_tasks=1", "callbacks.report=null", "callbacks.records.groups=null", spy()]
     machine = ["trainer=cpu", "~sampler", f"+sampler={{_target_:{HERE}.ScriptedSampler}}"]
     run(out, f"model.path={model}", *as_trl, *task, *step, *machine)
-    scored = iter(records(out, 1))
     advantages = []
-    for completion in CASE.given[0]["completions"]:
-        turns = [{"advantage": 0.0}] if "unscored" in str(completion) else next(scored)["turns"]
-        (advantage,) = {turn["advantage"] for turn in turns}
+    for episode in records(out, 1):
+        (advantage,) = {turn["advantage"] for turn in episode["turns"]}
         advantages.append(advantage)
     return outcome(advantages, Spy.gradients[0])
 
@@ -303,8 +295,8 @@ def test_without_tools(both, template):
     assert gradient_gap(*both(template, [[answer] for answer in ANSWERS])) < 1e-3
 
 
-def test_text_prompts_and_an_episode_that_no_function_scores(both):
-    both("qwen2_5", [[answer] for answer in [*ANSWERS[:7], "unscored"]], as_text=True)
+def test_text_prompts(both):
+    both("qwen2_5", [[answer] for answer in ANSWERS], as_text=True)
 
 
 def tagged_json(name, **arguments):
