@@ -62,7 +62,9 @@ def test_each_stand_in_has_its_caveat():
 
 def test_test_goals_are_trained_on_only_when_asked(tmp_path):
     write_toy_files(tmp_path)
-    apart, mixed = (WebShop(tmp_path, test_goals=8, train_on_test=on) for on in (False, True))
+    apart, mixed = (
+        WebShop(tmp_path, test_goals=8, train_on_test=on, nouns="approximate") for on in (False, True)
+    )
     train, test = ([task.id for task in apart.tasks(split)] for split in ("train", "test"))
     assert not set(train) & set(test)
     assert [task.id for task in mixed.tasks("train")] == train + test
